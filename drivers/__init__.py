@@ -1,0 +1,1 @@
+"""One module per instrument family, found through the `labcal.drivers` entry points."""

@@ -1,0 +1,5 @@
+"""`python -m labcal` is the `labcal` command."""
+
+from labcal.cli.main import main
+
+main()

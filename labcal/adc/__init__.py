@@ -1,0 +1,1 @@
+"""An ADC's description, its stage codes, and the correction y + hᵀθ."""

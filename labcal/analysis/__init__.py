@@ -1,0 +1,1 @@
+"""Spectra, INL and DNL, drift statistics: arrays in, results out, no I/O."""

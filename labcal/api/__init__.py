@@ -1,0 +1,1 @@
+"""The functions that `labcal` exports, one module for each group of commands."""

@@ -1,0 +1,1 @@
+"""Instrument roles, the bench file, the VISA link and the safe state."""

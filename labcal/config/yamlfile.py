@@ -1,0 +1,155 @@
+"""YAML read as its author meant it.
+
+Every scalar stays text until the field that receives it says what it is, so `010` and `no` survive as
+serials and `1e6` is a number. Each value remembers its line, for error messages.
+"""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import yaml
+
+from labcal.config.text import read_text
+from labcal.errors import InputError
+
+MAX_BYTES = 256 * 1024
+MAX_DEPTH = 20
+MAX_ALIASES = 200
+MAX_VALUES = 10_000  # counted with the aliases expanded
+
+Location = tuple[str | int, ...]
+
+
+@dataclass(frozen=True)
+class Document:
+    """A parsed file. `source` names it in messages; `text` is kept as a run's provenance."""
+
+    source: str
+    text: str
+    data: dict[str, object]
+    lines: dict[Location, int]
+
+    def error(self, location: Location, message: str) -> InputError:
+        """An error that names the file, the nearest line and the key."""
+        known = location
+        while known and known not in self.lines:
+            known = known[:-1]
+        line = f", line {self.lines[known]}" if known in self.lines else ""
+        keys = ".".join(part for part in location if isinstance(part, str))
+        stop = "" if message.endswith((".", "?")) else "."
+        return InputError(f"{self.source}{line}: {keys + ': ' if keys else ''}{message}{stop}")
+
+
+def load(path: Path) -> Document:
+    return parse(read_text(path, MAX_BYTES), str(path))
+
+
+def parse(text: str, source: str) -> Document:
+    # Text pasted from a web page or a PDF brings no-break spaces.
+    plain = text.replace("\u00a0", " ").replace("\u202f", " ")
+    try:
+        _check_size(plain, source)
+        root = yaml.compose(plain, Loader=yaml.BaseLoader)
+    except yaml.YAMLError as error:
+        raise _syntax_error(error, plain, source) from None
+    if not isinstance(root, yaml.MappingNode):
+        raise InputError(f"{source}, line 1: expected lines of `key: value`. `labcal init` writes examples.")
+    builder = _Builder(source)
+    return Document(source, text, builder.mapping(root, ()), builder.lines)
+
+
+def _check_size(text: str, source: str) -> None:
+    """Walk the event stream, which needs no recursion, before any tree is built."""
+    depth = aliases = 0
+    for seen, event in enumerate(yaml.parse(text, Loader=yaml.BaseLoader)):
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        aliases += isinstance(event, yaml.AliasEvent)
+        for found, limit, what in (
+            (depth, MAX_DEPTH, "levels of nesting"),
+            (aliases, MAX_ALIASES, "aliases"),
+            (seen // 2, MAX_VALUES, "values"),
+        ):
+            if found > limit:
+                line = event.start_mark.line + 1 if event.start_mark else 1
+                raise InputError(f"{source}, line {line}: past the limit of {limit:,} {what}.")
+
+
+def _syntax_error(error: yaml.YAMLError, text: str, source: str) -> InputError:
+    if not isinstance(error, yaml.MarkedYAMLError) or error.problem_mark is None:
+        line = text.count("\n", 0, getattr(error, "position", 0)) + 1
+        return InputError(f"{source}, line {line}: a control character is not allowed in YAML. Remove it.")
+    mark = error.problem_mark
+    if text[mark.index : mark.index + 1] == "\t":
+        return InputError(f"{source}, line {mark.line + 1}: YAML allows no tab here. Use spaces.")
+    return InputError(
+        f"{source}, line {mark.line + 1}: not valid YAML: {error.problem}. "
+        "Check the indentation, brackets and quotes here and on the line before."
+    )
+
+
+class _Builder:
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.lines: dict[Location, int] = {}
+        self._values = 0
+
+    def _error(self, node: yaml.Node, message: str) -> InputError:
+        return InputError(f"{self.source}, line {node.start_mark.line + 1}: {message}")
+
+    def _value(self, node: yaml.Node, location: Location) -> object:
+        self._visit(node, len(location))
+        self.lines.setdefault(location, node.start_mark.line + 1)
+        if isinstance(node, yaml.MappingNode):
+            return self.mapping(node, location)
+        if isinstance(node, yaml.SequenceNode):
+            return [self._value(item, (*location, index)) for index, item in enumerate(node.value)]
+        assert isinstance(node, yaml.ScalarNode)
+        return None if node.style is None and node.value in ("", "~", "null") else node.value
+
+    def _visit(self, node: yaml.Node, depth: int) -> None:
+        self._values += 1
+        if self._values > MAX_VALUES or depth > MAX_DEPTH:
+            raise self._error(node, f"expands past the limit of {MAX_VALUES:,} values or {MAX_DEPTH} levels.")
+
+    def mapping(self, node: yaml.MappingNode, location: Location, merges: int = 0) -> dict[str, object]:
+        own: dict[str, object] = {}
+        inherited: list[yaml.Node] = []
+        for key, value in _rejoin_decimal_commas(node):
+            if not isinstance(key, yaml.ScalarNode):
+                raise self._error(key, "a key must be a word.")
+            if key.value == "<<":
+                inherited += value.value if isinstance(value, yaml.SequenceNode) else [value]
+                continue
+            here = (*location, key.value)
+            if key.value in own:
+                raise self._error(
+                    key, f"duplicate key {key.value!r}, also on line {self.lines[here]}. Keep one."
+                )
+            self.lines.setdefault(here, key.start_mark.line + 1)
+            own[key.value] = self._value(value, here)
+        for base in inherited:
+            self._visit(base, merges)
+            if not isinstance(base, yaml.MappingNode):
+                raise self._error(base, "`<<` takes a mapping.")
+            own = self.mapping(base, location, merges + 1) | own
+        return own
+
+
+def _rejoin_decimal_commas(node: yaml.MappingNode) -> list[tuple[yaml.Node, yaml.Node]]:
+    """In `{frequency: 10,77 MHz}` YAML sees the value `10` and then a key `77 MHz` with no value."""
+    items: list[tuple[yaml.Node, yaml.Node]] = []
+    for key, value in node.value:
+        before = items[-1][1] if items and node.flow_style else None
+        if (
+            isinstance(before, yaml.ScalarNode)
+            and isinstance(key, yaml.ScalarNode)
+            and value.value == ""
+            and key.start_mark.index == before.end_mark.index + 1
+            and re.fullmatch(r"[-+−]?[\d,]+,\d.*", f"{before.value},{key.value}")
+        ):
+            joined = f"{before.value},{key.value}"
+            items[-1] = (items[-1][0], yaml.ScalarNode(before.tag, joined, before.start_mark, key.end_mark))
+        else:
+            items.append((key, value))
+    return items

@@ -1,0 +1,1 @@
+"""Capture readers, calibration files and exports."""

@@ -1,0 +1,1 @@
+"""The sequence file, its steps and the runner."""

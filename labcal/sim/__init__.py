@@ -1,0 +1,1 @@
+"""The behavioural ADC, the simulated bench and its server."""

@@ -1,0 +1,1 @@
+"""The sequences, benches and ADC descriptions that ship with labcal."""
