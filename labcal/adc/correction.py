@@ -25,7 +25,7 @@ def check_stages(adc: Adc, stages: int) -> int:
     return stages
 
 
-def _entries(adc: Adc, stages: int) -> list[tuple[int, int]]:
+def theta_entries(adc: Adc, stages: int) -> list[tuple[int, int]]:
     """(stage, level) of each parameter. All calibrated stages but the last drop their lowest level."""
     check_stages(adc, stages)
     return [(j, level) for j in range(stages) for level in range(j < stages - 1, adc.stages[j].levels)]
@@ -35,7 +35,7 @@ def theta_labels(adc: Adc, stages: int, selection: Selection) -> list[str]:
     """`s2_l3` is level 3 of stage 2; `s2_z` is the entry that holds z_2."""
     return [
         f"s{j + 1}_z" if selection == "z" and level == adc.stages[j].levels - 1 else f"s{j + 1}_l{level}"
-        for j, level in _entries(adc, stages)
+        for j, level in theta_entries(adc, stages)
     ]
 
 
@@ -45,7 +45,7 @@ def selection_matrix(adc: Adc, stages: int, selection: Selection) -> Floats:
 
     With `z`, each stage's top entry holds z_j = G_{j−1} z_{j−1} + x_s,j, where z_1 = x_s,1.
     """
-    entries = _entries(adc, stages)
+    entries = theta_entries(adc, stages)
     matrix = np.zeros((adc.starts[-1], len(entries)))
     for column, (j, level) in enumerate(entries):
         if selection == "z" and level == adc.stages[j].levels - 1:
@@ -68,7 +68,7 @@ class Correction:
 
     @classmethod
     def zero(cls, adc: Adc, stages: int, selection: Selection = "z") -> "Correction":
-        return cls(adc, stages, np.zeros(len(_entries(adc, stages))), selection)
+        return cls(adc, stages, np.zeros(len(theta_entries(adc, stages))), selection)
 
     @classmethod
     def from_table(cls, adc: Adc, stages: int, table: Floats, selection: Selection = "z") -> "Correction":

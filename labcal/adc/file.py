@@ -12,7 +12,7 @@ from labcal.config import yamlfile
 from labcal.config.model import Count, Frequency, Ratio, Section, Text, Voltage, validate
 from labcal.config.shipped import locate
 
-_MAX_BITS = 32
+_MAX_BITS = 24
 _Delay = Annotated[Count, Field(ge=0, le=64)]
 _Bit = Annotated[Count, Field(ge=0, le=62)]
 

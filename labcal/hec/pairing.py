@@ -1,0 +1,136 @@
+"""Pairing by phase: two free-running records of one sine, with no trigger and no shared clock."""
+
+import math
+
+import numpy as np
+
+from labcal.adc.description import Adc
+from labcal.analysis.sine import Sine, fit_sine
+from labcal.arrays import Codes, Floats, Ints
+from labcal.config.units import format_si
+from labcal.errors import CalibrationError
+from labcal.hec import screening
+from labcal.hec.kernels import match_phases
+from labcal.hec.pairs import Pairs, Side
+from labcal.hec.phase import Phases, track_phase
+from labcal.hec.robust import study
+
+_LIKELY_WANDER, _CERTAIN_WANDER = 2.5, 30.0
+_SLACK = 1e-4  # of a cycle: samples this close in phase are equally near
+_LARGEST_GAP = 1 / 160  # of a cycle, between the phases that a long record visits
+
+
+def pair_by_phase(adc: Adc, direct: Codes, scaled: Codes) -> Pairs:
+    """Give every direct sample the scaled sample that is nearest to it in phase."""
+    sides = Side(adc, direct), Side(adc, scaled)
+    screening.check_count(min(len(direct), len(scaled)))
+    screening.check_signal(*sides)
+    sines = [_sine(side, name) for side, name in zip(sides, ("direct", "scaled"), strict=True)]
+    _check_same_tone(adc, *sines)
+    phases = [track_phase(side.y, sine, _CERTAIN_WANDER) for side, sine in zip(sides, sines, strict=True)]
+    pairs = _match(sides, phases, sines[0])
+    if all(phase.wander_ratio < _LIKELY_WANDER for phase in phases):
+        return pairs
+    # The ADC's own spurs can pass for wander. Look again with the errors corrected.
+    try:
+        table = study(pairs).solution.table
+    except CalibrationError:
+        return pairs
+    values = [adc.lookup(table, side.codes) for side in sides]
+    phases = [track_phase(y, fit_sine(y), _LIKELY_WANDER) for y in values]
+    return _match(sides, phases, sines[0])
+
+
+def _match(sides: tuple[Side, Side], phases: list[Phases], sine: Sine) -> Pairs:
+    adc, (direct, scaled) = sides[0].adc, phases
+    order_d, order_s = _order(direct.cycles), _order(scaled.cycles)
+    sorted_d, sorted_s = direct.cycles[order_d], scaled.cycles[order_s]
+    for cycles in (sorted_d, sorted_s):
+        if not _visits_enough(cycles):
+            raise CalibrationError(few_phases_message(adc, sine.frequency * adc.sample_rate, len(cycles)))
+    match = np.empty(len(order_d), dtype=np.int64)
+    match_phases(sorted_d, np.concatenate([sorted_s - 1, sorted_s, sorted_s + 1]), _SLACK, match)
+    partner = np.empty_like(match)
+    partner[order_d] = order_s.take(match, mode="wrap")
+    leftover = scaled.cycles[partner] - direct.cycles
+    leftover -= np.rint(leftover)
+    slope = (
+        scaled.slope[partner] / np.abs(scaled.slope).max()
+    )  # the scaled record is the one that never clips
+    timing = np.vstack(
+        [
+            slope,
+            direct.sines[
+                1:
+            ],  # odd in time, so no static error of the ADC: the paths delay the harmonics unequally
+            slope * leftover / max(float(np.abs(leftover).max()), 1e-9),
+            slope * np.linspace(-1, 1, len(partner)),  # each record's error of frequency
+            slope * (partner * (2 / len(order_s)) - 1),
+        ]
+    )
+    return Pairs(sides[0], Side(adc, sides[1].codes.take(partner, axis=0)), timing, partner)
+
+
+def _order(cycles: Floats) -> Ints:
+    """`argsort`, several times faster: sort whole numbers that carry their index in the low bits."""
+    keys = (cycles * 2**36).astype(np.int64) << 26 | np.arange(len(cycles))
+    return np.sort(keys) & (2**26 - 1)
+
+
+def _sine(side: Side, name: str) -> Sine:
+    sine = fit_sine(side.y)
+    if sine.impurity < 0.3:
+        return sine
+    last_column = side.codes[:, -1].astype(np.float64)
+    if last_column.std() and fit_sine(last_column).impurity < 0.5:
+        raise CalibrationError(screening.REVERSED_COLUMNS)
+    screening.check_overdrive(side)
+    screening.check_comparators(side)
+    raise CalibrationError(
+        f"The {name} record is not one steady sine, so it cannot be paired by phase. Check the generator for "
+        "modulation, burst or sweep, the capture for dropped samples, and the order of the stage columns. "
+        "If row k of both records is the same held sample, use aligned pairing."
+    )
+
+
+def _check_same_tone(adc: Adc, direct: Sine, scaled: Sine) -> None:
+    # Wide enough for free-running clocks in a high Nyquist zone; a difference this small does no harm.
+    if abs(direct.frequency - scaled.frequency) > min(2e-4, 0.02 * direct.frequency):
+        first, second = (format_si(sine.frequency * adc.sample_rate, "Hz") for sine in (direct, scaled))
+        raise CalibrationError(
+            f"The two records hold different tones: {first} and {second} after aliasing. "
+            "Take both at the same generator frequency, moving only the switch."
+        )
+
+
+def _visits_enough(sorted_phases: Floats) -> bool:
+    gap = max(np.diff(sorted_phases).max(), sorted_phases[0] + 1 - sorted_phases[-1])
+    return bool(gap <= max(_LARGEST_GAP, 8 / len(sorted_phases)))
+
+
+def _ideal_phases(adc: Adc, frequency: float, samples: int) -> Floats:
+    return np.sort(frequency / adc.sample_rate * np.arange(min(samples, 2**18)) % 1)
+
+
+def visits_enough_phases(adc: Adc, frequency: float, samples: int) -> bool:
+    """Whether a record of this tone, in Hz, can be paired by phase."""
+    alias = abs(math.remainder(frequency / adc.sample_rate, 1))
+    return min(alias, 0.5 - alias) * samples >= 2 and _visits_enough(_ideal_phases(adc, frequency, samples))
+
+
+def good_frequency(adc: Adc, near: float, samples: int) -> float:
+    """A tone a little below `near` (or above, if there is no room) whose phases spread evenly."""
+    floor = 16 * adc.sample_rate / samples
+    spread = np.linspace(0.99, 0.97, 23) if near > floor else np.linspace(1, 1.1, 23)
+    candidates = [float(f"{max(near, floor) * factor:.6g}") for factor in spread]
+    short = min(samples, 8192)  # judged on a short record, which the clocks' tolerance cannot spoil
+    return min(candidates, key=lambda f: np.diff(_ideal_phases(adc, f, short), append=1).max())
+
+
+def few_phases_message(adc: Adc, frequency: float, samples: int) -> str:
+    better = format_si(good_frequency(adc, frequency, samples), "Hz")
+    return (
+        f"A tone at {format_si(frequency, 'Hz')} visits too few phases in {samples:,} samples at "
+        f"{format_si(adc.sample_rate, 'S/s')}, so most input levels are never seen. "
+        f"Choose a frequency that is no simple fraction of the sample rate, such as {better}."
+    )
