@@ -19,9 +19,7 @@ Selection = Literal["z", "one-hot"]
 
 def check_stages(adc: Adc, stages: int) -> int:
     if not 1 <= stages < len(adc.stages):
-        raise InputError(
-            f"stages must be 1 to {len(adc.stages) - 1} for {adc.name} (all but the last), not {stages}."
-        )
+        raise InputError(f"stages must be 1 to {len(adc.stages) - 1} for {adc.name} (all but the last), not {stages}.")
     return stages
 
 
@@ -83,9 +81,7 @@ class Correction:
     @cached_property
     def table(self) -> Floats:
         """What each level of each stage adds to the corrected output; split it at `adc.starts`."""
-        return self.gain * (
-            self.adc.table + selection_matrix(self.adc, self.stages, self.selection) @ self.theta
-        )
+        return self.gain * (self.adc.table + selection_matrix(self.adc, self.stages, self.selection) @ self.theta)
 
     def apply(self, codes: object) -> Floats:
         return self.adc.lookup(self.table, codes)

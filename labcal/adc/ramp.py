@@ -40,7 +40,7 @@ class Ramp:
     def bend_at(self, codes: Codes) -> Floats:
         """Like `bend`, for other codes than the ramp's own."""
         rows = indicators(self.adc, codes)
-        return rows - self.mean - np.outer(rows @ self.adc.table - self.y.mean(), self.slope)
+        return np.asarray(rows - self.mean - np.outer(rows @ self.adc.table - self.y.mean(), self.slope))
 
     def held(self, table: Floats, like: Floats) -> Floats:
         """`table`, rescaled and shifted to the overall gain and offset of `like`."""

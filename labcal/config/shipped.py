@@ -23,6 +23,4 @@ def locate(kind: Kind, name: str | Path, folder: Path = Path()) -> Path:
     shipped = {file.stem: file for file in (shipped_folder() / _FOLDERS[kind]).glob("*.yaml")}
     if found := shipped.get(str(name).removesuffix(".yaml")):
         return found
-    raise InputError(
-        f"No {kind} file {path}. Check the path, or use a shipped name: {', '.join(sorted(shipped))}."
-    )
+    raise InputError(f"No {kind} file {path}. Check the path, or use a shipped name: {', '.join(sorted(shipped))}.")

@@ -87,11 +87,7 @@ duration = Dimension(
 resistance = Dimension(
     "resistance",
     "50 ohm",
-    {
-        prefix + unit: scale
-        for prefix, scale in {"": 1.0, "k": 1e3, "M": 1e6}.items()
-        for unit in ("ohm", "ohms", "Ω")
-    },
+    {prefix + unit: scale for prefix, scale in {"": 1.0, "k": 1e3, "M": 1e6}.items() for unit in ("ohm", "ohms", "Ω")},
 )
 decibels = Dimension("a ratio in decibels", "6 dB", {"dB": 1.0, "dBc": 1.0})
 lsb = Dimension("error in LSB", "0.5 LSB", {"LSB": 1.0, "LSBs": 1.0})

@@ -123,9 +123,7 @@ class _Builder:
                 continue
             here = (*location, key.value)
             if key.value in own:
-                raise self._error(
-                    key, f"duplicate key {key.value!r}, also on line {self.lines[here]}. Keep one."
-                )
+                raise self._error(key, f"duplicate key {key.value!r}, also on line {self.lines[here]}. Keep one.")
             self.lines.setdefault(here, key.start_mark.line + 1)
             own[key.value] = self._value(value, here)
         for base in inherited:

@@ -129,9 +129,7 @@ def _robust(stream: PairStream, settings: Settings, progress: Progress | None) -
     table = ramp(adc, *found.covered).held(chosen.table, adc.table)
     _check_error(found, statistical, best, settings)
     correction = Correction.from_table(adc, stages, table, settings.selection)
-    left_out = max(
-        chosen.table @ solution.evidence.cost @ chosen.table / solution.sums.count, solution.noise**2
-    )
+    left_out = max(solution.evidence.total(chosen.table) / solution.sums.count, solution.noise**2)
     return Calibration(
         correction,
         "robust",
@@ -152,9 +150,7 @@ def _robust(stream: PairStream, settings: Settings, progress: Progress | None) -
 def alpha_warning(measured: float, declared: float) -> list[str]:
     if abs(measured / declared - 1) < 0.05:
         return []
-    return [
-        f"The measured α is {measured:.4f}, far from the declared {declared:g}. Check the divider and its load."
-    ]
+    return [f"The measured α is {measured:.4f}, far from the declared {declared:g}. Check the divider and its load."]
 
 
 def _study_warnings(found: Study) -> list[str]:
@@ -222,7 +218,7 @@ def calibrate_published(
     try:
         found = study(sample)
     except CalibrationError as reason:
-        measured, uncertainty, error = line and line.alpha, None, None
+        measured, uncertainty, error = line.alpha if line else None, None, None
         warnings = [f"The remaining error could not be estimated. {reason}"]
     else:
         measured, uncertainty = found.solution.alpha, found.solution.alpha_uncertainty

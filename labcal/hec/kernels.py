@@ -113,10 +113,7 @@ def sgd_pass(
             error += level[s] - alpha * level[d] + z[j] * dz[j]
             norm += dz[j] * dz[j] + present[s] + present[d] * alpha * (alpha - 2 * (d == s))
         for j in range(len(calibrated), len(starts)):
-            dy += (
-                table[np.uint64(starts[j] + scaled[k, j])]
-                - alpha * table[np.uint64(starts[j] + direct[k, j])]
-            )
+            dy += table[np.uint64(starts[j] + scaled[k, j])] - alpha * table[np.uint64(starts[j] + direct[k, j])]
         largest = max(largest, norm)
         step = mu * (dy + error)
         for j in range(len(calibrated)):

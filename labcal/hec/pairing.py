@@ -54,15 +54,11 @@ def _match(sides: tuple[Side, Side], phases: list[Phases], sine: Sine) -> Pairs:
     partner[order_d] = order_s.take(match, mode="wrap")
     leftover = scaled.cycles[partner] - direct.cycles
     leftover -= np.rint(leftover)
-    slope = (
-        scaled.slope[partner] / np.abs(scaled.slope).max()
-    )  # the scaled record is the one that never clips
+    slope = scaled.slope[partner] / np.abs(scaled.slope).max()  # the scaled record is the one that never clips
     timing = np.vstack(
         [
             slope,
-            direct.sines[
-                1:
-            ],  # odd in time, so no static error of the ADC: the paths delay the harmonics unequally
+            direct.sines[1:],  # odd in time, so no static error of the ADC: the paths delay the harmonics unequally
             slope * leftover / max(float(np.abs(leftover).max()), 1e-9),
             slope * np.linspace(-1, 1, len(partner)),  # each record's error of frequency
             slope * (partner * (2 / len(order_s)) - 1),

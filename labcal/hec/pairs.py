@@ -76,9 +76,7 @@ class Pairs:
         return self.direct.adc
 
     def subset(self, rows: Ints) -> "Pairs":
-        direct, scaled = (
-            Side(self.adc, side.codes.take(rows, axis=0)) for side in (self.direct, self.scaled)
-        )
+        direct, scaled = (Side(self.adc, side.codes.take(rows, axis=0)) for side in (self.direct, self.scaled))
         if self.timing is None or self.partner is None:
             return Pairs(direct, scaled)
         return Pairs(direct, scaled, self.timing.take(rows, axis=1), self.partner[rows])
@@ -98,7 +96,7 @@ class Pairs:
         index = np.arange(len(self)) if self.partner is None else self.partner
         mixed = index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
         mixed = (mixed ^ mixed >> np.uint64(29)) * np.uint64(0xBF58476D1CE4E5B9)
-        return (mixed >> np.uint64(32)).astype(np.int64) / 2**32
+        return np.asarray((mixed >> np.uint64(32)).astype(np.int64) / 2**32)
 
     @cached_property
     def fold(self) -> Ints:

@@ -53,9 +53,7 @@ def _quantisation_widths(adc: Adc) -> Floats:
     return np.asarray(0.4 * adc.lsb / stretch[adc.stage_of])
 
 
-def solve(
-    adc: Adc, cost: Floats, noise_gain: Floats, prior: Floats, stages: int, widths: Widths
-) -> Posterior:
+def solve(adc: Adc, cost: Floats, noise_gain: Floats, prior: Floats, stages: int, widths: Widths) -> Posterior:
     """Minimise vᵀ·cost·v plus the priors about the table `prior`, keeping noise_gainᵀv as the prior has it.
 
     `cost` is in units of the noise variance. Every unknown is scaled to a prior variance of 1.
@@ -66,7 +64,7 @@ def solve(
     basis = np.hstack([gains, dacs, np.diag(_quantisation_widths(adc))])
     basis -= np.outer(prior, noise_gain @ basis) / (noise_gain @ prior)
     projected = basis.T @ cost
-    covariance = np.linalg.inv(projected @ basis + np.eye(basis.shape[1]))
+    covariance = np.asarray(np.linalg.inv(projected @ basis + np.eye(basis.shape[1])), np.float64)
     unknowns = -covariance @ (projected @ prior)
 
     def next_width(kind: int, part: slice, floor: float) -> float:

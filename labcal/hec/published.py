@@ -107,9 +107,7 @@ def als_sweeps(pairs: int) -> int:
     return int(np.clip(-(-ALS_UPDATES // pairs), 2, 5000))
 
 
-def als(
-    chunks: Callable[[], Iterable[Pairs]], sweeps: int, start: Correction, alpha: float, mu: float
-) -> Correction:
+def als(chunks: Callable[[], Iterable[Pairs]], sweeps: int, start: Correction, alpha: float, mu: float) -> Correction:
     """Approximate least squares: Kaczmarz's sweeps over the stored pairs, averaged over the last sweep."""
     state = Sgd(start, alpha, mu)
     for _ in range(sweeps - 1):

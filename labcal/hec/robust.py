@@ -81,9 +81,7 @@ class Solution:
         along = rows @ self.posterior.basis
         own = self.variance * self.evidence.nuisance_covariance[-SMOOTH_TERMS:, -SMOOTH_TERMS:]
         coefficients = rows @ self.fitted
-        return float(
-            coefficients @ np.linalg.solve(own + along @ self.posterior.covariance @ along.T, coefficients)
-        )
+        return float(coefficients @ np.linalg.solve(own + along @ self.posterior.covariance @ along.T, coefficients))
 
 
 @dataclass(frozen=True)
@@ -103,9 +101,7 @@ def _iterate(sums: Sums, dependence: _Dependence, smooth: bool, start: Solution 
     """Gauss-Newton in α, while the noise and the priors' widths settle."""
     adc, alpha = sums.adc, start.alpha
     table, widths, noise = (
-        (start.fitted, start.widths, start.noise)
-        if isinstance(start, Solution)
-        else (adc.table, WIDE, adc.lsb)
+        (start.fitted, start.widths, start.noise) if isinstance(start, Solution) else (adc.table, WIDE, adc.lsb)
     )
     for _ in range(20):
         noise_gain = sums.noise_gains(alpha, table)[0]
@@ -114,10 +110,8 @@ def _iterate(sums: Sums, dependence: _Dependence, smooth: bool, start: Solution 
         posterior = solve(adc, evidence.cost / variance, noise_gain, adc.table, len(adc.stages) - 1, widths)
         table, step = posterior.fitted, float(evidence.nuisance[0] @ posterior.fitted)
         freedom = max(sums.count - len(table) - len(evidence.nuisance), 1)
-        found = float(np.sqrt(max(table @ evidence.cost @ table / freedom, adc.lsb**2 / 48)))
-        settled = abs(step) < 1e-3 * adc.lsb and np.allclose(
-            [found, *posterior.next_widths], [noise, *widths], 0.2, 0
-        )
+        found = float(np.sqrt(max(evidence.total(table) / freedom, adc.lsb**2 / 48)))
+        settled = abs(step) < 1e-3 * adc.lsb and np.allclose([found, *posterior.next_widths], [noise, *widths], 0.2, 0)
         if settled:
             break
         alpha, widths, noise = float(np.clip(alpha + step, 0.01, 0.99)), posterior.next_widths, found
@@ -238,9 +232,7 @@ def study(pairs: Pairs, similar: Solution | None = None) -> Study:
 def choose_stages(solution: Solution) -> int:
     """The fewest stages whose error on held-out pairs is as good as the best."""
     adc = solution.sums.adc
-    folds = [
-        solution.sums.evidence(solution.alpha, solution.fitted, solution.smooth, fold) for fold in (0, 1)
-    ]
+    folds = [solution.sums.evidence(solution.alpha, solution.fitted, solution.smooth, fold) for fold in (0, 1)]
     most = len(adc.stages) - 1
     errors = np.zeros(most)
     for fitted_on, held_out in zip(folds, folds[::-1], strict=True):

@@ -91,6 +91,10 @@ class Evidence:
     nuisance: Floats  # applied to v: the change of α, then the coefficient of each term
     nuisance_covariance: Floats  # for unit noise and a known v
 
+    def total(self, table: Floats) -> float:
+        """The sum of the squared residuals."""
+        return float(table @ self.cost @ table)
+
 
 @dataclass(frozen=True, eq=False)
 class Sums:
@@ -110,7 +114,7 @@ class Sums:
 
     @property
     def count(self) -> int:
-        return round(self.binned[0].sum() / len(self.adc.stages))
+        return round(float(self.binned[0].sum()) / len(self.adc.stages))
 
     @property
     def level_counts(self) -> Floats:
@@ -132,7 +136,7 @@ class Sums:
         sums = difference_sums(gram, levels, alpha)
         cross = np.vstack([signal_s - alpha * signal_d, sums[:, levels:].T])
         # A term can be empty or repeat another, as when the records happen to be in step.
-        covariance = np.linalg.inv(among + np.diag(1e-13 * np.diag(among) + 1e-12))
+        covariance = np.asarray(np.linalg.inv(among + np.diag(1e-13 * np.diag(among) + 1e-12)), np.float64)
         nuisance = covariance @ cross
         return Evidence(sums[:, :levels] - cross.T @ nuisance, nuisance, covariance)
 

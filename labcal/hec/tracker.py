@@ -14,7 +14,7 @@ from labcal.hec.calibration import Calibration
 from labcal.hec.coverage import coverage_warning, scored_range, unseen_levels
 from labcal.hec.fit import Settings, alpha_warning, calibrate_published
 from labcal.hec.pairs import Pairs, PairStream
-from labcal.hec.posterior import WIDE, Posterior, solve
+from labcal.hec.posterior import WIDE, Posterior, Widths, solve
 from labcal.hec.robust import Solution, Study, study, with_margin
 
 DEFAULT_MEMORY_UPDATES = 3.0
@@ -38,6 +38,7 @@ class _Memory:
     table: Floats
     trend: Floats  # the table's recent changes, summed with forgetting
     covered: Floats
+    widths: Floats
     noise: float
     surprise: float  # the last record's χ² against the table before it
 
@@ -77,14 +78,23 @@ class Tracker:
             cost, noise_gain = cost + keep * before.cost, noise_gain + keep * before.noise_gain
             counts, noise = counts + before.counts, 0.9 * before.noise + 0.1 * noise
             covered = np.array([min(covered[0], before.covered[0]), max(covered[1], before.covered[1])])
-        posterior = self._solve(cost, noise_gain)
+        widths = WIDE if before is None or stepped else (2 * before.widths[0], 2 * before.widths[1])
+        posterior = self._solve(cost, noise_gain, widths)
         table = ramp(self._adc, *self._gauge).held(posterior.table, self._prior)
         trend = np.zeros_like(table)
         if before is not None and not stepped:
             # Summed with the same forgetting, the recent changes are about how far the table lags the chip.
             trend = keep * (before.trend + table - before.table)
         self._memory = _Memory(
-            cost, noise_gain, counts, table, trend, covered, noise, 0 if stepped else surprise
+            cost,
+            noise_gain,
+            counts,
+            table,
+            trend,
+            covered,
+            np.array(posterior.next_widths),
+            noise,
+            0 if stepped else surprise,
         )
         return Tracked(self._calibration(self._memory, found, posterior, len(pairs)), stepped)
 
@@ -104,8 +114,7 @@ class Tracker:
                 "data lines."
             )
 
-    def _solve(self, cost: Floats, noise_gain: Floats) -> Posterior:
-        widths = WIDE
+    def _solve(self, cost: Floats, noise_gain: Floats, widths: Widths) -> Posterior:
         for _ in range(3):
             posterior = solve(self._adc, cost, noise_gain, self._prior, self._stages, widths)
             widths = posterior.next_widths
@@ -119,27 +128,19 @@ class Tracker:
         inherited: float | None = 0.0
         if anchor is not None:
             low, high = min(low, anchor.covered_range[0]), max(high, anchor.covered_range[1])
-            unseen = tuple(
-                level for level in unseen if level in anchor.unseen_levels or level[0] > anchor.stages
-            )
+            unseen = tuple(level for level in unseen if level in anchor.unseen_levels or level[0] > anchor.stages)
             inherited = anchor.remaining_error_lsb
         bend = ramp(adc, *scored_range((round(low, 3), round(high, 3)))).bend
-        if (
-            self._stages < len(adc.stages) - 1
-        ):  # what the stages left out cost shows against a fit of them all
-            posterior = solve(
-                adc, memory.cost, memory.noise_gain, self._prior, len(adc.stages) - 1, own.widths
-            )
+        if self._stages < len(adc.stages) - 1:  # what the stages left out cost shows against a fit of them all
+            posterior = solve(adc, memory.cost, memory.noise_gain, self._prior, len(adc.stages) - 1, own.widths)
         table = ramp(adc, *self._gauge).held(memory.table, posterior.table)
         lag = float(np.abs(bend @ memory.trend).max())
-        error = (
-            with_margin(adc, np.hypot(posterior.peak_error(table, bend), 2 * lag)) + found.uncorrectable
-        ) / adc.lsb
+        error = (with_margin(adc, np.hypot(posterior.peak_error(table, bend), 2 * lag)) + found.uncorrectable) / adc.lsb
         if anchor is not None and np.ptp(memory.covered) > 0.95 * (high - low):
             inherited = 0.0
         comparable = own.comparable(memory.table)
         alpha = own.alpha + float(own.evidence.nuisance[0] @ (comparable - own.fitted))
-        mean_square = max(comparable @ own.evidence.cost @ comparable / own.sums.count, 0)
+        mean_square = max(own.evidence.total(comparable) / own.sums.count, 0)
         return Calibration(
             Correction.from_table(adc, stages, memory.table, self._settings.selection),
             "robust",

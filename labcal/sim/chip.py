@@ -19,9 +19,7 @@ class Mismatch:
     dac: Floats  # per level, as a flat table, at each stage's own input
 
     @classmethod
-    def random(
-        cls, adc: Adc, rng: np.random.Generator, gain_error: float, dac_error_lsb: float
-    ) -> "Mismatch":
+    def random(cls, adc: Adc, rng: np.random.Generator, gain_error: float, dac_error_lsb: float) -> "Mismatch":
         """Every ζ uniform in ±`gain_error`, and every DAC error uniform in ±`dac_error_lsb`."""
         zeta = rng.uniform(-1, 1, len(adc.stages)) * gain_error
         dac = rng.uniform(-1, 1, adc.starts[-1]) * dac_error_lsb * adc.lsb
