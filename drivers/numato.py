@@ -1,0 +1,37 @@
+"""Numato USB relay boards. Relays count from 0."""
+
+from labcal.bench import Context, LinkedInstrument, LinkError
+
+from ._relays import checked_paths, state_word
+
+
+class Numato(LinkedInstrument):
+    baud_rate = 19200
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.link.write_ending, self.link.read_ending = "\r", ">"
+        self._paths = checked_paths(context, r"[12]?\d|3[01]", "0 to 31")
+
+    def _ask(self, command: str) -> str:
+        """The board echoes each command before its answer, if any, and the prompt."""
+        echo, _, answer = self.link.query(command).partition("\n")
+        if echo.strip() != command:
+            raise LinkError(f"{echo[:40]!r} is no echo of {command!r}")
+        return answer.strip()
+
+    def identify(self) -> str:
+        # It has no model number to ask for; a relay board is what answers this.
+        if (answer := self._ask("relay read 0")) not in ("on", "off"):
+            raise self.wrong_model(answer, "Numato USB relay boards")
+        return f"Numato,USB relay,{self._ask('ver')}"
+
+    def select(self, path: str) -> None:
+        def exchange() -> None:
+            for channel, on in self._paths[path]:
+                relay = channel if int(channel) < 10 else chr(ord("A") + int(channel) - 10)
+                self._ask(f"relay {state_word(on)} {relay}")
+                if self._ask(f"relay read {relay}") != state_word(on):
+                    raise self.link.fault(f"relay {channel} did not switch {state_word(on)} for the {path} path.")
+
+        self.link.attempt(exchange)

@@ -1,0 +1,53 @@
+"""One run at a time on each instrument. The system drops these locks when their process dies."""
+
+import hashlib
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from labcal.bench.drivers import canonical
+from labcal.bench.file import BenchFile
+from labcal.errors import InputError, StoreError
+
+
+def lock_names(file: BenchFile, store: Path) -> list[str]:
+    """An embedded bench exists once for each store; a real one wherever its resources are named."""
+    if file.embedded:
+        return [f"{store.resolve()} {file.spec.dut.serial}"]
+    names = set() if file.spec.dut.resource else {f"{file.spec.dut.driver} {file.spec.dut.serial}"}
+    for section in file.sections.values():
+        if section.resource:
+            try:
+                names.add(canonical(section.resource).lower().replace("localhost", "127.0.0.1"))
+            except ValueError:
+                names.add(section.resource)
+    return sorted(names)
+
+
+@contextmanager
+def hold_bench(names: Iterable[str], holder: str) -> Iterator[None]:
+    """`holder` is what a second user is told, such as `run 7k2m9q4x`."""
+    folder = Path(tempfile.gettempdir()) / "labcal-locks"
+    with ExitStack() as held:
+        try:
+            folder.mkdir(exist_ok=True)
+            with suppress(PermissionError):  # another user made it, and shared it already
+                folder.chmod(0o777)
+            notes = []
+            for name in names:
+                base = folder / hashlib.sha256(name.encode(errors="replace")).hexdigest()[:24]
+                notes.append(base.with_suffix(".holder"))
+                held.enter_context(FileLock(base.with_suffix(".lock"), timeout=0.2, mode=0o666))
+            for note in notes:
+                note.unlink(missing_ok=True)
+                with note.open("x", encoding="utf-8") as stream:
+                    stream.write(holder)
+        except Timeout:
+            first = notes[-1].read_text(encoding="utf-8") if notes[-1].exists() else "another run"
+            raise InputError(f"The bench is in use by {first}. Wait for it to end, or stop it.") from None
+        except OSError as error:
+            raise StoreError(f"Cannot lock the bench in {folder}: {error.strerror}.") from error
+        yield

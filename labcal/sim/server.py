@@ -1,0 +1,153 @@
+"""The simulated instruments on loopback TCP ports and on ptys, for any client."""
+
+import os
+import select
+import socket
+import sys
+import threading
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import yaml
+
+from labcal.adc.file import adc_to_dict
+from labcal.bench.roles import Role
+from labcal.config.shipped import shipped_folder
+from labcal.errors import InputError, InstrumentError
+from labcal.sim.rig import Rig
+
+_POLL = 0.05  # s between looks at the stop flag
+_LATE = 1.5  # times the instrument's timeout
+
+
+class Server:
+    """Serves from construction until `close`. `first_port` 0 lets the system choose the ports."""
+
+    def __init__(self, rig: Rig, first_port: int = 0, ptys: Collection[str] = ()) -> None:
+        self.rig = rig
+        self.resources: dict[Role, str] = {}
+        self._stop = threading.Event()
+        self._threads: list[threading.Thread] = []
+        if ptys and sys.platform == "win32":
+            raise InputError("This system has no ptys. Leave out --pty.")
+        try:
+            for index, (role, twin) in enumerate(rig.twins.items()):
+                if shared := [other for other in self.resources if rig.twins[other] is twin]:
+                    self.resources[role] = self.resources[shared[0]]
+                elif (role in ptys or twin.serial_only) and sys.platform != "win32":
+                    self.resources[role] = self._serve_pty(role)
+                else:
+                    self.resources[role] = self._serve_tcp(role, first_port and first_port + index)
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._stop.set()
+        while self._threads:
+            self._threads.pop(0).join()
+
+    def _start(self, work: Callable[[], None]) -> None:
+        thread = threading.Thread(target=work, daemon=True)
+        thread.start()
+        self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
+
+    def _serve_tcp(self, role: Role, port: int) -> str:
+        try:
+            listener = socket.create_server(("127.0.0.1", port))
+        except (OSError, OverflowError) as error:
+            raise InstrumentError(f"Cannot serve the {role} on port {port}: {error}. Choose another port.") from error
+        port = listener.getsockname()[1]
+        self._start(partial(self._accept, role, listener))
+        if self.rig.file.sections[role].driver == "lcus-1":
+            return f"socket://127.0.0.1:{port}"
+        return f"TCPIP::127.0.0.1::{port}::SOCKET"
+
+    def _accept(self, role: Role, listener: socket.socket) -> None:
+        with listener:
+            while not self._stop.is_set():
+                if select.select([listener], [], [], _POLL)[0]:
+                    with suppress(OSError):
+                        self._start(partial(self._serve_connection, role, listener.accept()[0]))
+
+    def _serve_connection(self, role: Role, connection: socket.socket) -> None:
+        with connection, suppress(OSError):
+            connection.setblocking(False)
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            connection.send(self.rig.twins[role].greeting)
+            self._converse(role, connection, connection.recv, connection.send)
+
+    def _serve_pty(self, role: Role) -> str:
+        if sys.platform == "win32":
+            raise NotImplementedError
+        import tty
+
+        ours, theirs = os.openpty()  # their end stays open here too, so that clients may come and go
+        tty.setraw(theirs)
+        os.set_blocking(ours, False)
+
+        def serve() -> None:
+            try:
+                while not self._stop.is_set():
+                    self._converse(role, ours, partial(os.read, ours), partial(os.write, ours))
+            finally:
+                os.close(ours)
+                os.close(theirs)
+
+        resource = f"ASRL{os.ttyname(theirs)}::INSTR"
+        self._start(serve)
+        return resource
+
+    def _converse(self, role: Role, end: Any, read: Callable[[int], bytes], write: Callable[[memoryview], int]) -> None:
+        received = bytearray()
+        while not self._stop.is_set():
+            if not select.select([end], [], [], _POLL)[0]:
+                continue
+            if not (data := read(65_536)):
+                return
+            received += data
+            for command in self.rig.twins[role].commands(received):
+                reply = self.rig.exchange(role, command)
+                if reply.hang_up:
+                    return
+                if reply.late:
+                    self._stop.wait(_LATE * self.rig.file.sections[role].timeout)
+                unsent = memoryview(reply.data)
+                while unsent and not self._stop.is_set():
+                    if select.select([], [end], [], _POLL)[1]:
+                        with suppress(BlockingIOError):
+                            unsent = unsent[write(unsent) :]
+
+    def bench_files(self, adc_name: str) -> tuple[str, str | None]:
+        """The text of a bench file for these instruments, and of the ADC file `adc_name` if it needs one."""
+        file = self.rig.file
+        data: dict[str, Any] = {"visa": "@py"}
+        for role in file.sections:
+            written: Any = file.document.data[role]
+            data[role] = {key: value for key, value in written.items() if value is not None}
+            if role in self.resources:
+                data[role]["resource"] = self.resources[role]
+            if role in ("generator", "switch"):
+                data[role]["settle"] = "1 ms"
+        shipped = file.adc_document.source.startswith(str(shipped_folder()))
+        data["dut"] |= {"driver": "scpi-adc", "adc": file.spec.dut.adc if shipped else adc_name}
+        data["dut"].pop("options", None)
+        dump = partial(yaml.safe_dump, sort_keys=False, allow_unicode=True)
+        bench = "# Written by `labcal simulate`; valid while it runs.\n" + dump(_with_numbers(data))
+        return bench, None if shipped else dump(adc_to_dict(file.adc))
+
+
+def _with_numbers(value: Any, key: str = "") -> Any:
+    """Numbers without quotes, for readers other than labcal."""
+    if isinstance(value, dict):
+        return {name: _with_numbers(item, name) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_with_numbers(item) for item in value]
+    if isinstance(value, str) and key != "serial":
+        for kind in (int, float):
+            with suppress(ValueError):
+                if str(number := kind(value)) == value:
+                    return number
+    return value
