@@ -71,7 +71,7 @@ class Correction:
     @classmethod
     def from_table(cls, adc: Adc, stages: int, table: Floats, selection: Selection = "z") -> "Correction":
         """The correction that gives the same outputs as a flat table, or the nearest with these stages."""
-        solution = _table_inverse(adc, stages, selection) @ table
+        solution = table_inverse(adc, stages, selection) @ table
         return cls(adc, stages, solution[1:] / solution[0], selection, float(solution[0]))
 
     @property
@@ -87,10 +87,15 @@ class Correction:
         return self.adc.lookup(self.table, codes)
 
 
+def table_model(adc: Adc, stages: int, selection: Selection) -> Floats:
+    """Maps gain · [1, θ] to a flat table."""
+    return np.column_stack([adc.table, selection_matrix(adc, stages, selection)])
+
+
 @lru_cache(maxsize=32)
-def _table_inverse(adc: Adc, stages: int, selection: Selection) -> Floats:
+def table_inverse(adc: Adc, stages: int, selection: Selection) -> Floats:
     """Maps a flat table to gain · [1, θ], allowing for constants moved between the stages' tables."""
-    model = np.column_stack([adc.table, selection_matrix(adc, stages, selection)])
+    model = table_model(adc, stages, selection)
     moves = [(adc.stage_of == j) * 1.0 - (adc.stage_of == 0) for j in range(1, len(adc.stages))]
     basis = np.column_stack([model, *moves])
     norms = np.linalg.norm(basis, axis=0)

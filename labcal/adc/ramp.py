@@ -48,6 +48,11 @@ class Ramp:
         shifted: Floats = scaled + (self.adc.stage_of == 0) * (self.mean @ (like - scaled))
         return shifted
 
+    def change_lsb(self, table: Floats, reference: Floats) -> Floats:
+        """How the output along the ramp differs between two tables, apart from gain and offset."""
+        difference = table / (self.slope @ table) - reference / (self.slope @ reference)
+        return self.bend @ difference / self.adc.lsb
+
 
 @lru_cache(maxsize=8)
 def ramp(adc: Adc, low: float, high: float) -> Ramp:

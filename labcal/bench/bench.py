@@ -29,6 +29,7 @@ class Bench:
         self._drivers = drivers
         self._may_be_on = False
         self._on = False
+        self._broken: set[Role] = set()
 
     def has(self, role: Role, method: str = "connect") -> bool:
         return hasattr(self._drivers.get(role), method)
@@ -37,32 +38,43 @@ class Bench:
     def _driver(self, role: Role) -> Iterator[Any]:
         try:
             yield self._drivers[role]
-        except LabcalError:
-            raise
         except Exception as error:  # a user's driver may raise anything
+            self._broken.add(role)
+            if isinstance(error, LabcalError):
+                raise
             raise InstrumentError(f"{self._name(role)}: {type(error).__name__}: {error}") from error
 
     def _name(self, role: Role) -> str:
         section = self.file.sections[role]
         return f"{role} ({section.driver})" + (f" at {section.resource}" if section.resource else "")
 
-    def connect(self, *, thermometer: bool = True) -> None:
-        """Identify every instrument, and make the bench safe before all else. Also mends an outage."""
-        self.path = None
+    def connect(self) -> None:
+        """Identify every instrument, and make the bench safe before all else."""
         for role in self._drivers:
-            if role != "thermometer" or thermometer:
-                with self._driver(role) as driver:
-                    self.identities[role] = str(driver.connect())
+            with self._driver(role) as driver:
+                self.identities[role] = str(driver.connect())
             if role == "generator":
                 self._may_be_on = True  # whatever an earlier run or a person left
                 self.output_off()
+
+    def mend(self) -> None:
+        """After an outage, connect again to the instruments that failed."""
+        self.output_off()
+        for role in sorted(self._broken - {"thermometer"}):
+            self._mend(role)
+
+    def _mend(self, role: Role) -> None:
+        if role in self._broken:
+            with self._driver(role) as driver:
+                identity = str(driver.connect())
+            if identity != self.identities[role]:
+                raise InstrumentError(f"{self._name(role)}: it now identifies as {identity!r}.")
+            self._broken.discard(role)
 
     def close(self) -> None:
         """Switch the generator off, whatever else fails."""
         try:
             self.output_off()
-        except LabcalError as error:
-            raise OutputMayBeOn(f"THE GENERATOR'S OUTPUT MAY STILL BE ON. Switch it off by hand. {error}") from error
         finally:
             for driver in self._drivers.values():
                 with suppress(Exception):  # nothing is left to protect
@@ -70,10 +82,15 @@ class Bench:
 
     def output_off(self) -> None:
         self._on = False
-        if self._may_be_on:
+        if not self._may_be_on:
+            return
+        try:
+            self._mend("generator")
             with self._driver("generator") as generator:
                 generator.set_output(False)
-            self._may_be_on = False
+        except LabcalError as error:
+            raise OutputMayBeOn(f"THE GENERATOR'S OUTPUT MAY STILL BE ON. Switch it off by hand. {error}") from error
+        self._may_be_on = False
 
     def select(self, path: str) -> None:
         """Move the switch with the generator off: between contacts the ADC may lose its termination."""
@@ -86,6 +103,14 @@ class Bench:
         self.clock.sleep(self.file.spec.switch.settle)
         self.path = path
         self.on_move(path)
+
+    def reselect(self) -> None:
+        """Command the present path again, in case a switch that lost power has fallen back to another."""
+        switch = self.file.spec.switch
+        if switch and switch.paths and self.path:
+            self.output_off()
+            with self._driver("switch") as driver:
+                driver.select(self.path)
 
     def sine(self, frequency: float, level: float) -> None:
         with self._driving(level) as (generator, volts):
@@ -112,17 +137,18 @@ class Bench:
     def record(self, samples: int) -> Codes:
         rows = samples + latency(self.adc)
         with self._driver("dut") as dut:
-            return self._decoded(dut.acquire(rows), rows)
+            reported = np.asarray(dut.acquire(rows))
+        return self._decoded(reported, rows)
 
     def held_pairs(self, pairs: int) -> tuple[Codes, Codes]:
         """Each held sample converted direct, and through the chip's own divider."""
         wanted = pairs + (latency(self.adc) + 1) // 2
         with self._driver("dut") as dut:
-            codes = self._decoded(dut.acquire_pairs(wanted), 2 * wanted)[: 2 * pairs]
+            reported = np.asarray(dut.acquire_pairs(wanted))
+        codes = self._decoded(reported, 2 * wanted)[: 2 * pairs]
         return np.ascontiguousarray(codes[0::2]), np.ascontiguousarray(codes[1::2])
 
-    def _decoded(self, reported: object, rows: int) -> Codes:
-        array = np.asarray(reported)
+    def _decoded(self, array: np.ndarray, rows: int) -> Codes:
         if array.shape != (rows, len(self.adc.stages)):
             raise InstrumentError(
                 f"{self._name('dut')}: it gave shape {array.shape} for {rows} rows of {len(self.adc.stages)} stages."
@@ -135,6 +161,7 @@ class Bench:
     def temperature(self) -> float | None:
         if "thermometer" not in self._drivers:
             return None
+        self._mend("thermometer")
         with self._driver("thermometer") as thermometer:
             reading = thermometer.temperature()
             return float(reading) if reading is not None and np.isfinite(reading) else None

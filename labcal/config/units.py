@@ -28,7 +28,7 @@ def split(value: object) -> tuple[Decimal, str]:
     return exact, unit.replace("μ", "u")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Dimension:
     name: str
     example: str

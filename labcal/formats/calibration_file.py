@@ -52,14 +52,18 @@ class _File(_Figures):
     theta: list[Annotated[float, Field(gt=-1e6, lt=1e6)]]
 
 
+def calibration_figures(calibration: Calibration) -> dict[str, Any]:
+    """All that is known about a calibration, without the correction itself."""
+    return {name: getattr(calibration, name) for name in (*_Figures.model_fields, "stages")}
+
+
 def calibration_to_dict(calibration: Calibration) -> dict[str, Any]:
     correction = calibration.correction
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        **{name: getattr(calibration, name) for name in _Figures.model_fields},
+        **calibration_figures(calibration),
         "adc": adc_to_dict(correction.adc),
-        "stages": correction.stages,
         "selection": correction.selection,
         "gain": correction.gain,
         "labels": correction.labels,

@@ -120,6 +120,12 @@ class PairStream:
     def __len__(self) -> int:
         return len(self.direct)
 
+    def sample(self) -> Pairs:
+        sampler = Sampler(self)
+        for chunk in self.chunks():
+            sampler.add(chunk)
+        return sampler.sample()
+
     def chunks(self) -> Iterator[Pairs]:
         if self.whole is not None:
             yield self.whole

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from labcal.analysis.sine import Sine, rotation
+from labcal.analysis.sine import Sine, Tones
 from labcal.arrays import Floats
 
 HARMONICS = 5
@@ -26,10 +26,9 @@ def track_phase(y: Floats, sine: Sine, follow_above: float) -> Phases:
     n, orders = len(y), np.arange(1, HARMONICS + 1)
     design = np.empty((2 * HARMONICS + 2, n))
     cosines, sines = design[:HARMONICS], design[HARMONICS : 2 * HARMONICS]
-    turn = harmonic = rotation(sine.frequency, n) * np.exp(1j * sine.phase)
-    for cosine_row, sine_row in zip(cosines, sines, strict=True):
-        cosine_row[:], sine_row[:] = harmonic.real, harmonic.imag
-        harmonic = harmonic * turn
+    for order in orders:
+        tone, start = Tones(np.array([order * sine.frequency]), n), np.exp([1j * order * sine.phase])
+        cosines[order - 1], sines[order - 1] = tone.wave(start), tone.wave(-1j * start)
     time = np.linspace(-0.5, 0.5, n)
     design[-2], design[-1] = 1, -sine.amplitude * time * sines[0]
     # The ridge matters only to a tone with so few phases that its harmonics coincide, which is refused later.

@@ -12,7 +12,7 @@ from labcal.arrays import Floats
 from labcal.errors import CalibrationError
 from labcal.hec.calibration import Calibration
 from labcal.hec.coverage import coverage_warning, scored_range, unseen_levels
-from labcal.hec.fit import Settings, alpha_warning, calibrate_published
+from labcal.hec.fit import DEFAULT_MAX_ERROR_LSB, Settings, alpha_warning, calibrate_published
 from labcal.hec.pairs import Pairs, PairStream
 from labcal.hec.posterior import WIDE, Posterior, Widths, solve
 from labcal.hec.robust import Solution, Study, study, with_margin
@@ -25,6 +25,7 @@ _STEP_CHI_SQUARE = 8.0  # per parameter, and also the factor on the previous rec
 @dataclass(frozen=True)
 class Tracked:
     calibration: Calibration
+    keep: float = 0.0  # the share of the earlier records' weight that was really kept
     stepped: bool = False  # the mismatches jumped, and the earlier records were dropped
 
 
@@ -96,7 +97,7 @@ class Tracker:
             noise,
             0 if stepped else surprise,
         )
-        return Tracked(self._calibration(self._memory, found, posterior, len(pairs)), stepped)
+        return Tracked(self._calibration(self._memory, found, posterior, len(pairs)), keep if before else 0.0, stepped)
 
     @property
     def _gauge(self) -> tuple[float, float]:
@@ -112,6 +113,13 @@ class Tracker:
             raise CalibrationError(
                 f"The pairs scatter by {noise / lsb:.1f} LSB rms, far more than before. Check the hold and the "
                 "data lines."
+            )
+        anchor_error = (self._anchor.remaining_error_lsb if self._anchor else None) or 0
+        limit = self._settings.max_error_lsb or max(DEFAULT_MAX_ERROR_LSB, 2 * anchor_error)
+        if (error := (found.misfit + found.smooth_distortion) / lsb) > limit:
+            raise CalibrationError(
+                f"The pairs leave an error of {error:.1f} LSB that no θ removes. Check the hold's divider, the "
+                "comparators and the data lines."
             )
 
     def _solve(self, cost: Floats, noise_gain: Floats, widths: Widths) -> Posterior:

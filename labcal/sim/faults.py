@@ -1,7 +1,6 @@
 """Faults on request."""
 
 from dataclasses import dataclass
-from typing import cast
 
 from labcal.bench.roles import ROLES, Role
 from labcal.config.model import suggestion
@@ -37,7 +36,7 @@ class Fault:
             if detail.isascii() and detail.isdigit():
                 after = int(detail)
             elif detail in ROLES:
-                role = cast(Role, detail)
+                role = detail
             else:
                 raise InputError(f"Unknown instrument {detail!r} in the fault {text!r}; {suggestion(detail, ROLES)}")
         return cls(kind, role, after)

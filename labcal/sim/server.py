@@ -134,9 +134,12 @@ class Server:
         shipped = file.adc_document.source.startswith(str(shipped_folder()))
         data["dut"] |= {"driver": "scpi-adc", "adc": file.spec.dut.adc if shipped else adc_name}
         data["dut"].pop("options", None)
-        dump = partial(yaml.safe_dump, sort_keys=False, allow_unicode=True)
-        bench = "# Written by `labcal simulate`; valid while it runs.\n" + dump(_with_numbers(data))
-        return bench, None if shipped else dump(adc_to_dict(file.adc))
+        bench = "# Written by `labcal simulate`; valid while it runs.\n" + _dump(_with_numbers(data))
+        return bench, None if shipped else _dump(adc_to_dict(file.adc))
+
+
+def _dump(data: object) -> str:
+    return yaml.safe_dump(data, sort_keys=False, allow_unicode=True)
 
 
 def _with_numbers(value: Any, key: str = "") -> Any:

@@ -37,7 +37,7 @@ class Update:
     alpha: float
     residual_lsb: float
     temperature_c: float | None = None
-    memory_updates: float = 0.0  # the tracker's time constant; 0 where rows are independent
+    keep: float = 0.0  # the share of the earlier records' weight that this θ kept; 0 if it stands alone
 
 
 @dataclass(frozen=True)
@@ -67,3 +67,20 @@ class Checkpoint:
     position: Document  # the runner's own
     calibration: Document | None  # the latest, with the keys of a calibration file
     tracker: bytes | None
+
+
+@dataclass(frozen=True)
+class Run:
+    """A stored run. One whose process died shows as interrupted."""
+
+    id: str
+    status: Status
+    message: str  # why it failed or stopped
+    started: float
+    ended: float | None
+    updates: int
+    provenance: Provenance
+
+    @property
+    def serial(self) -> str:
+        return self.provenance.serial

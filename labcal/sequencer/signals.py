@@ -1,0 +1,67 @@
+"""Ctrl-C and SIGTERM as an exception that never lands inside a write or the clean-up."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any, Self
+
+from labcal.errors import Interrupted
+
+
+class SignalGuard:
+    """Handles the signals while it is entered, in the main thread; elsewhere it does nothing."""
+
+    def __init__(self) -> None:
+        self._received: int | None = None
+        self._held = False
+        self._previous: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+                number = getattr(signal, name, None)
+                # Under nohup a hang-up is meant to be ignored.
+                if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
+                    self._previous[number] = signal.signal(number, self._handle)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        first, self._received = self._received is None, self._received or number
+        if first and not self._held:
+            raise Interrupted(number)
+
+    def check(self) -> None:
+        """Raise for a signal that was held back, or whose exception some library swallowed."""
+        if self._received is not None and not self._held:
+            raise Interrupted(self._received)
+
+    def hold(self) -> None:
+        """From now on, signals wait. Only the first one ever raises, so a second Ctrl-C changes nothing."""
+        self._held = True
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        was, self._held = self._held, True
+        try:
+            yield
+        finally:
+            self._held = was
+        self.check()
+
+
+@contextmanager
+def safely(guard: SignalGuard, clean_up: Callable[[], None]) -> Iterator[None]:
+    """Run `clean_up` on every way out of the block, with no signal able to cut it short."""
+    try:
+        try:
+            yield
+        finally:
+            guard.hold()  # if the one signal that raises lands before this line, the outer block still runs
+    finally:
+        clean_up()
