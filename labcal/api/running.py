@@ -4,18 +4,20 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import labcal
 from labcal.api.defaults import store_path
+from labcal.api.history import runs
 from labcal.bench.bench import Bench
 from labcal.bench.drivers import build_drivers
 from labcal.bench.file import BenchFile, bench_from_document, load_bench
 from labcal.bench.lock import hold_bench, lock_names
 from labcal.clock import SystemClock, VirtualClock
 from labcal.config import yamlfile
-from labcal.config.shipped import locate
+from labcal.config.shipped import Source, locate, shipped_folder
 from labcal.errors import InputError
 from labcal.formats.calibration_file import calibration_from_dict
 from labcal.hec.calibration import Calibration
@@ -64,7 +66,7 @@ def prepare(file: BenchFile, lived: tuple[float, float] | None = None) -> Prepar
     return Prepared(Bench(file, drivers, clock), drivers, rig)
 
 
-def _load(sequence: str | Path, bench: str | Path | None) -> tuple[SequenceFile, BenchFile, list[PlannedStep]]:
+def _load(sequence: Source, bench: Source | None) -> tuple[SequenceFile, BenchFile, list[PlannedStep]]:
     steps = load_sequence(sequence)
     if bench is None:
         try:
@@ -75,15 +77,15 @@ def _load(sequence: str | Path, bench: str | Path | None) -> tuple[SequenceFile,
     return steps, file, make_plan(steps, file, prepare(file).drivers)
 
 
-def dry_run(sequence: str | Path, bench: str | Path | None = None) -> Outline:
+def dry_run(sequence: Source, bench: Source | None = None) -> Outline:
     """Check a sequence against a bench and say what it would do. No instrument is touched."""
     steps, file, plan = _load(sequence, bench)
     return outline(steps.name, plan, file)
 
 
 def run(
-    sequence: str | Path,
-    bench: str | Path | None = None,
+    sequence: Source,
+    bench: Source | None = None,
     *,
     store: str | Path | None = None,
     watch: Watch | None = None,
@@ -97,9 +99,15 @@ def run(
 
 
 def run_prepared(
-    sequence: str | Path, bench: str | Path | None, store: str | Path | None, watch: Watch | None
+    sequence: Source, bench: Source | None, store: str | Path | None, watch: Watch | None, *, new_chip: bool = False
 ) -> tuple[Run, Prepared]:
+    """With `new_chip`, a simulated chip that the store knows already gives way to a new one with a numbered serial."""
     steps, file, plan = _load(sequence, bench)
+    if new_chip and (taken := {earlier.serial for earlier in runs(store=store)}):
+        first = file.spec.dut.serial
+        names = (f"{first}-{number}" if number > 1 else first for number in count(1))
+        text = file.document.text.replace(first, next(name for name in names if name not in taken))
+        file = bench_from_document(file.path, yamlfile.parse(text, file.document.source))
     run_id, serial = new_run_id(), file.spec.dut.serial
     documents = {"sequence": steps.document, "bench": file.document, "adc": file.adc_document}
     provenance = Provenance(
@@ -157,7 +165,7 @@ def _stored_calibration(store: Store, file: BenchFile) -> Calibration | None:
 
 
 def resume(
-    run: str, bench: str | Path | None = None, *, store: str | Path | None = None, watch: Watch | None = None
+    run: str, bench: Source | None = None, *, store: str | Path | None = None, watch: Watch | None = None
 ) -> Run:
     """Carry on a run under its own id. One that has passed or failed is returned as it is.
 
@@ -185,9 +193,11 @@ def _stored_file(run: Run, kind: str) -> tuple[Path, yamlfile.Document]:
     return Path(run.provenance.paths[kind]), yamlfile.parse(run.provenance.files[kind], f"the {kind} of run {run.id}")
 
 
-def _bench_for(run: Run, bench: str | Path | None) -> BenchFile:
+def _bench_for(run: Run, bench: Source | None) -> BenchFile:
     paths = run.provenance.paths
-    if bench is not None or (Path(paths["bench"]).is_file() and Path(paths["adc"]).is_file()):
+    # A shipped bench has no address that could change, and an upgrade may have replaced it.
+    editable = not Path(paths["bench"]).is_relative_to(shipped_folder().resolve())
+    if bench is not None or (editable and Path(paths["bench"]).is_file() and Path(paths["adc"]).is_file()):
         file = load_bench(bench or paths["bench"])
     else:
         file = bench_from_document(*_stored_file(run, "bench"), _stored_file(run, "adc")[1])
@@ -203,7 +213,7 @@ def _bench_for(run: Run, bench: str | Path | None) -> BenchFile:
     raise InputError(f"Run {run.id} belongs to the chip {run.serial!r}, but {cause}. Start a new run for another chip.")
 
 
-def check(bench: str | Path, *, frequency: float | None = None) -> Check:
+def check(bench: Source, *, frequency: float | None = None) -> Check:
     """Identify each instrument, then measure the direct gain, α, noise and distortion at a safe level."""
     file = load_bench(bench)
     if frequency is not None and not (frequency > 0 and visits_enough_phases(file.adc, frequency, 32_768)):

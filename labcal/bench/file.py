@@ -13,7 +13,7 @@ from labcal.bench.paths import complete, parse_relays
 from labcal.bench.roles import ROLES, Role
 from labcal.config import units, yamlfile
 from labcal.config.model import Alpha, Count, Decibels, Duration, Section, Text, Voltage, validate
-from labcal.config.shipped import locate
+from labcal.config.shipped import Source, locate
 from labcal.errors import InputError
 
 EMBEDDED = "embedded"  # in place of a VISA library: the simulated instruments, inside this process
@@ -112,7 +112,7 @@ class BenchFile:
         return {role: section for role in ROLES if (section := getattr(self.spec, role))}
 
 
-def load_bench(source: str | Path) -> BenchFile:
+def load_bench(source: Source) -> BenchFile:
     path = locate("bench", source)
     return bench_from_document(path, yamlfile.load(path))
 

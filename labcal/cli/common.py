@@ -3,10 +3,10 @@
 import json
 import math
 import sys
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, NoReturn, TypeVar, overload
 
 import typer
 
@@ -22,8 +22,9 @@ _T = TypeVar("_T")
 
 
 def say(message: str) -> None:
-    """Progress and remarks go to standard error."""
-    print(message, file=sys.stderr, flush=True)
+    """Progress and remarks go to standard error. A closed terminal or a full disk there must not end a run."""
+    with suppress(OSError):
+        print(message, file=sys.stderr, flush=True)
 
 
 def warn(message: str) -> None:
@@ -43,21 +44,49 @@ def print_json(result: Mapping[str, object]) -> None:
     print(json.dumps(_finite(result), indent=2, allow_nan=False))
 
 
-def quantity(flag: str, text: str, parse: Callable[[object], _T]) -> _T:
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def fail(error: BaseException, **about: object) -> NoReturn:
+    """End the command for a foreseeable failure or a signal, with no traceback."""
+    stopped, status = isinstance(error, KeyboardInterrupt), getattr(error, "exit_status", 130)
+    message = str(error) or "interrupted"
+    say("\n".join([f"{'Stopped' if stopped else 'Error'}: {message}", *getattr(error, "__notes__", [])]))
+    if "--json" in sys.argv[1:]:
+        word = "interrupted" if stopped else "failed" if status == 1 else "error"
+        print_json({"run": None, **about, "status": word, "message": message})
+    sys.exit(status)
+
+
+@overload
+def quantity(flag: str, text: str, parse: Callable[[object], _T]) -> _T: ...
+@overload
+def quantity(flag: str, text: str | None, parse: Callable[[object], _T]) -> _T | None: ...
+def quantity(flag: str, text: str | None, parse: Callable[[object], _T]) -> _T | None:
     """An option's value, read by one of the parsers in `labcal.config.units`."""
     try:
-        return parse(text)
+        return None if text is None else parse(text)
     except ValueError as error:
         raise InputError(f"{flag}: {error}.") from None
 
 
+def show_log(name: str, level: str) -> None:
+    import logging
+
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            say(record.getMessage())
+
+    logging.getLogger(name).addHandler(Handler())
+    logging.getLogger(name).setLevel(level)
+
+
 def show_traffic(verbose: bool) -> None:
     if verbose:
-        import logging
-
-        logger = logging.getLogger("labcal")
-        logger.addHandler(logging.StreamHandler(sys.stderr))
-        logger.setLevel(logging.DEBUG)
+        show_log("labcal.traffic", "DEBUG")
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import io
 import os
+import signal
 import sys
 from typing import Annotated
 
@@ -9,8 +10,8 @@ import typer
 
 import labcal
 from labcal.cli import bench, calibrate, export, history, measure, run, simulate
-from labcal.cli.common import print_json, say
-from labcal.errors import LabcalError
+from labcal.cli.common import fail
+from labcal.errors import InputError, LabcalError, StoreError
 
 app = typer.Typer(
     help="Homogeneity Enforced Calibration of pipelined ADCs. Start with `labcal demo`.",
@@ -40,6 +41,11 @@ def _options(
     pass
 
 
+def _terminate(number: int, frame: object) -> None:
+    """Outside a run there is only a half-written output to clear away, which unwinding does."""
+    sys.exit(128 + number)
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         # Windows pipes default to a code page without α and θ.
@@ -47,10 +53,12 @@ def main() -> None:
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     # The matrices here are small: BLAS threads only spin and take a core from the instruments' I/O.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, _terminate)
     try:
         app(prog_name="labcal")
     except LabcalError as error:
-        say("\n".join([f"Error: {error}", *getattr(error, "__notes__", [])]))
-        if "--json" in sys.argv[1:]:
-            print_json({"status": "failed" if error.exit_status == 1 else "error", "error": str(error)})
-        sys.exit(error.exit_status)
+        fail(error)
+    except MemoryError:
+        fail(InputError("Out of memory. Use a shorter record, or aligned .npy files, which are read in chunks."))
+    except OSError as error:  # such as a full disk behind standard output
+        fail(StoreError(f"{error.strerror or error}{f': {error.filename}' * bool(error.filename)}."))

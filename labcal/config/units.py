@@ -115,6 +115,6 @@ def format_si(value: float, unit: str, digits: int = 6) -> str:
 
 def format_duration(seconds: float) -> str:
     for unit, scale in (("d", _DAY), ("h", 3600.0), ("min", 60.0)):
-        if seconds >= 2 * scale:
+        if seconds >= (2 if unit == "d" else 1) * scale:
             return f"{seconds / scale:.3g} {unit}"
     return f"{seconds:.3g} s"

@@ -24,7 +24,7 @@ from labcal.store.records import StepResult
 
 _COUNTED_MAX_SKIPPED = 100  # else a silent input would keep a step that counts updates going for ever
 _LONGEST_BACK_OFF = 300.0
-_REARM = 0.8  # of the drift limit: a warning is repeated only after the drift has been below this
+_REARM = 0.25  # of the drift limit: a warning is repeated only after the drift has been below this
 
 
 class BackgroundStep:

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 from labcal.adc.correction import Selection
 from labcal.config import units, yamlfile
 from labcal.config.model import Count, Decibels, Duration, Frequency, Lsb, Ratio, Section, Text, suggestion, validate
-from labcal.config.shipped import locate
+from labcal.config.shipped import Source, locate
 from labcal.hec.calibration import Method, Pairing
 from labcal.hec.fit import MAX_PHASE_SAMPLES
 from labcal.hec.screening import MIN_PAIRS
@@ -171,7 +171,7 @@ class SequenceFile:
     steps: tuple[tuple[str, Step], ...]  # with the kind of each
 
 
-def load_sequence(source: str | Path) -> SequenceFile:
+def load_sequence(source: Source) -> SequenceFile:
     path = locate("sequence", source)
     return sequence_from_document(path, yamlfile.load(path))
 

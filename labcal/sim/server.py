@@ -134,8 +134,7 @@ class Server:
         shipped = file.adc_document.source.startswith(str(shipped_folder()))
         data["dut"] |= {"driver": "scpi-adc", "adc": file.spec.dut.adc if shipped else adc_name}
         data["dut"].pop("options", None)
-        bench = "# Written by `labcal simulate`; valid while it runs.\n" + _dump(_with_numbers(data))
-        return bench, None if shipped else _dump(adc_to_dict(file.adc))
+        return _dump(_with_numbers(data)), None if shipped else _dump(adc_to_dict(file.adc))
 
 
 def _dump(data: object) -> str:

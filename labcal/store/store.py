@@ -96,7 +96,7 @@ class Store:
             return found
         serials = [row[0] for row in self.database.query("SELECT DISTINCT serial FROM runs")]
         cure = suggestion(serial, serials) if serials else "it is empty."
-        raise InputError(f"There is no chip {serial!r} in {self.path}; {cure}")
+        raise InputError(f"There is no run or chip {serial!r} in {self.path}; {cure}")
 
     def _runs(self, condition: str, *parameters: str | None) -> list[Run]:
         rows = self.database.query(

@@ -1,0 +1,113 @@
+"""Drift and reports: what a chip's history says."""
+
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+
+from labcal.analysis.drift import Drift, analyse_drift
+from labcal.api.defaults import store_path
+from labcal.api.history import select_runs
+from labcal.errors import CalibrationError, InputError
+from labcal.formats.calibration_file import calibration_from_dict, load_calibration
+from labcal.hec.calibration import Calibration
+from labcal.hec.coverage import scored_range
+from labcal.output import check_output, write_text
+from labcal.store.history import History, read_history
+from labcal.store.records import Run
+from labcal.store.store import Store
+
+DEFAULT_LIMIT_LSB = 1.0
+_EVENTS_OF_A_KIND = 200
+
+
+def _latest_calibration(store: Store, runs: list[Run]) -> Calibration | None:
+    calibrated = [run for run in runs if run.updates] or runs
+    document = store.checkpoint(calibrated[-1].id).calibration
+    return None if document is None else calibration_from_dict(document, f"run {calibrated[-1].id}")
+
+
+def _drift(store: Store, runs: list[Run], history: History, reference: str | Path | None, limit_lsb: float) -> Drift:
+    if not 0 < limit_lsb < 1e9:
+        raise InputError("The limit must be above 0 LSB.")
+    latest = _latest_calibration(store, runs)
+    assert latest is not None
+    row = int(history.time.argmin())
+    if reference is not None and str(reference).lower() in history.runs:
+        rows = (history.run == history.runs.index(str(reference).lower())).nonzero()[0]
+        if not len(rows):
+            raise InputError(f"The reference, run {reference}, has made no calibration.")
+        row, reference = int(rows[0]), None
+    correction, time = history.correction(row), float(history.time[row])
+    if reference is not None:
+        if not Path(reference).exists():
+            raise InputError(f"The reference {reference} is neither a file nor one of this chip's runs that count.")
+        frozen = load_calibration(reference)
+        if not frozen.adc.same_design(history.adc) or frozen.serial not in (None, runs[0].serial):
+            raise InputError(f"The reference {reference} was made for another ADC or another chip.")
+        correction = frozen.correction
+        with suppress(ValueError):  # with no time of its own, it counts from the start of the history
+            time = datetime.fromisoformat(frozen.origin.get("time", "")).timestamp()
+    return analyse_drift(history, correction, time, scored_range(latest.covered_range), limit_lsb)
+
+
+def _trusted(store: Store, runs: list[Run]) -> tuple[list[Run], list[str]]:
+    """A calibration that failed its verification is no point of a chip's history."""
+    doubted = [
+        run
+        for run in runs
+        if run.status == "failed" and any(r.kind == "verify" and not r.passed for r in store.results(run.id, 1))
+    ]
+    doubted = [run for run in doubted if run.updates == 1 and len(doubted) < len(runs)]
+    notes = [f"Run {run.id} is left out, since its calibration failed verification." for run in doubted]
+    return [run for run in runs if run not in doubted], notes
+
+
+def _history(store: Store, run_or_serial: str) -> tuple[list[Run], list[Run], History, list[str]]:
+    runs, others = select_runs(store, run_or_serial)
+    trusted, notes = _trusted(store, runs)
+    notes += [f"Run {run.id} is left out, since it describes another ADC." for run in others]
+    return runs, trusted, read_history(store, trusted), notes
+
+
+def drift(
+    serial: str,
+    *,
+    reference: str | Path | None = None,
+    limit_lsb: float = DEFAULT_LIMIT_LSB,
+    store: str | Path | None = None,
+) -> Drift:
+    """How a chip drifts, from all of its runs (or from one, if `serial` is a run's id).
+
+    The `reference` is a calibration file, or the first calibration of a run; by default the chip's first.
+    """
+    with Store(store_path(store)) as opened:
+        _, runs, history, notes = _history(opened, serial)
+        if not len(history):
+            raise CalibrationError(f"No run of {serial} has made a calibration yet.")
+        found = _drift(opened, runs, history, reference, limit_lsb)
+    return replace(found, notes=(*notes, *found.notes))
+
+
+def write_report(
+    run_or_serial: str, path: str | Path, *, limit_lsb: float = DEFAULT_LIMIT_LSB, store: str | Path | None = None
+) -> None:
+    """Write one self-contained HTML page for a run or a chip. The run may still be going on."""
+    from labcal.report.page import Subject, render
+
+    check_output(path)
+    with Store(store_path(store)) as opened:
+        runs, trusted, history, notes = _history(opened, run_or_serial)
+        found = _drift(opened, trusted, history, None, limit_lsb) if len(history) else None
+        per_run = max(_EVENTS_OF_A_KIND // len(runs), 5)
+        subject = Subject(
+            runs,
+            opened.find(run_or_serial) is not None,
+            history,
+            found and replace(found, notes=(*notes, *found.notes)),
+            _latest_calibration(opened, runs),
+            {run.id: opened.results(run.id, 50) for run in runs[-20:]},
+            [event for run in runs for event in opened.events(run.id, per_run)],
+            [opened.event_counts(run.id) for run in runs],
+        )
+    write_text(path, render(subject))

@@ -1,0 +1,71 @@
+"""Reading the store."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+
+from labcal.api.defaults import store_path
+from labcal.errors import InputError
+from labcal.store.history import History, empty_history, pages, read_history
+from labcal.store.records import Event, Run, StepResult
+from labcal.store.store import Store
+
+Moment = datetime | str | float | None  # ISO 8601, or seconds since 1970; UTC unless it says otherwise
+
+
+def stamp(moment: Moment) -> float | None:
+    if isinstance(moment, str):
+        try:
+            moment = datetime.fromisoformat(moment)
+        except ValueError:
+            raise InputError(f"{moment!r} is not a time. Write ISO 8601, such as 2027-01-31T12:00Z.") from None
+    if isinstance(moment, datetime):
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    return moment
+
+
+def select_runs(store: Store, run_or_serial: str) -> tuple[list[Run], list[Run]]:
+    """One run, or a chip's runs from the oldest; and the chip's runs that describe another ADC than its latest."""
+    if (found := store.find(run_or_serial)) is not None:
+        return [found], []
+    everything = store.runs_of(run_or_serial)[::-1]
+    adc = ([run for run in everything if run.updates] or everything)[-1].provenance.adc
+    same = [run for run in everything if run.provenance.adc.same_design(adc)]
+    return same, [run for run in everything if run not in same]
+
+
+def runs(*, serial: str | None = None, store: str | Path | None = None) -> list[Run]:
+    """The stored runs, newest first."""
+    if not store_path(store).exists():
+        return []
+    with Store(store_path(store)) as opened:
+        return opened.runs(serial)
+
+
+def history(
+    run_or_serial: str, *, since: Moment = None, until: Moment = None, store: str | Path | None = None
+) -> History:
+    """θ over time as arrays, for one run or for all of a chip's."""
+    with Store(store_path(store)) as opened:
+        return read_history(opened, select_runs(opened, run_or_serial)[0], stamp(since), stamp(until))
+
+
+def history_pages(run_or_serial: str, since: Moment, until: Moment, store: str | Path | None) -> Iterator[History]:
+    """The same in bounded pieces, after a first one with no rows."""
+    limits = stamp(since), stamp(until)
+    with Store(store_path(store)) as opened:
+        chosen = select_runs(opened, run_or_serial)[0]
+        yield (layout := empty_history(opened, chosen))
+        yield from pages(opened, chosen, layout, *limits)
+
+
+def events(run: str, *, store: str | Path | None = None) -> list[Event]:
+    """A run's skipped records, outages, alarms, resumes, relay moves and warnings, in order."""
+    with Store(store_path(store)) as opened:
+        return opened.events(opened.run(run).id)
+
+
+def results(run: str, *, store: str | Path | None = None) -> list[StepResult]:
+    """What each of a run's steps found, in order."""
+    with Store(store_path(store)) as opened:
+        return opened.results(opened.run(run).id, latest=-1)

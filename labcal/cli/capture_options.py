@@ -1,0 +1,54 @@
+"""The options that `fit`, `apply` and `measure` share, declared once."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Annotated, Any
+
+import typer
+
+from labcal.cli.common import quantity, show_log
+
+_OPTIONS: dict[str, tuple[type, str, list[str]]] = {
+    "columns": (str, "Names or numbers from 1, most significant stage first: 2-7 or s1,s2,s3.", []),
+    "valid": (str, "Keep the rows where this column is not 0.", []),
+    "strobe": (str, "Keep the rows where this column rises.", []),
+    "mask": (str, "The bits of a word that are not flags, such as 0x7FFF.", []),
+    "radix": (str, "dec, hex or bin, where the file leaves it open.", []),
+    "raw": (str, "The file is bare binary words: u8, u16le, u32be, i16le …", []),
+    "coding": (str, "index, signed or thermometer.", []),
+    "skew": (int, "Clocks by which each stage arrives after the one before.", []),
+    "bits": (int, "The width of plain output codes.", []),
+    "sheet": (str, "The sheet of a workbook, or the variable of a .mat file.", ["--sheet", "--variable"]),
+    "skip": (int, "The lines above the first sample, header included.", []),
+    "delimiter": (str, "comma, semicolon, tab or space.", []),
+    "decimal": (str, "point or comma.", []),
+}
+
+
+def reads_captures(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command these flags in place of its `options` parameter, and reports how each file was read."""
+
+    @wraps(command)
+    def with_options(**arguments: Any) -> None:
+        from labcal.config import units
+        from labcal.formats.captures.options import CaptureOptions
+
+        given = {name: arguments.pop(name) for name in _OPTIONS}
+        given["mask"] = quantity("--mask", given["mask"], units.count)
+        show_log("labcal.files", "INFO")
+        command(options=CaptureOptions(**given), **arguments)
+
+    own = [parameter for parameter in inspect.signature(command).parameters.values() if parameter.name != "options"]
+    shared = [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=None,
+            annotation=Annotated[kind | None, typer.Option(*flags, help=text)],
+        )
+        for name, (kind, text, flags) in _OPTIONS.items()
+    ]
+    with_options.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
+    with_options.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *shared)}
+    return with_options

@@ -1,0 +1,11 @@
+# The converter's design.
+name: my-adc
+sample_rate: 100 MHz
+full_scale: 1 V              # peak: the input range is ±1 V
+stages:                      # most significant first; the last is the flash
+  - {bits: 2.5, count: 5}
+  - {bits: 3}
+
+# Only if the chip does not report each stage as a level index from 0, all on the same clock:
+# coding: signed             # or thermometer
+# skew: 1                    # each stage arrives this many clocks after the one before

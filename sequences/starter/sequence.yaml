@@ -1,0 +1,19 @@
+# What a run does, step by step.
+name: my-calibration
+steps:
+  - foreground:              # calibrate from the generator
+      frequency: 10.77 MHz   # no simple fraction of the sample rate
+      level: -0.15 dBFS      # at the ADC's input
+      pairs: 65536
+
+  - verify:                  # fresh pairs at another frequency; the limits decide passed or failed
+      limits:
+        residual: {max: 2 LSB}       # includes the bench's noise
+        systematic: {max: 0.3 LSB}   # what is left once noise is averaged out
+
+  - background:              # follow drift
+      source: application    # needs the chip's `hold`; without one, write `generator`
+      every: 1 s
+      updates: 10            # or `for: 90 d`, or neither for no end
+      retry_for: 1 min       # how long an instrument may be away; a day or more suits a long run
+      # drift_limit: {max: 1 LSB, action: warn}   # or foreground, or stop
