@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from labcal.analysis.sine import alias
 from labcal.analysis.spectrum import Spectrum
 from labcal.arrays import Floats
 
 MAX_CODES = 2**24
+_PHASE_BINS = 2**16
 _HITS_PER_CODE = 30  # in mid-range: fewer leave more than about 0.2 LSB of chance in the DNL
 
 
@@ -64,10 +64,9 @@ def _warnings(spectrum: Spectrum, codes: int, peak_inl: float, lsb: float) -> tu
     warnings = []
     if n < (needed := math.ceil(_HITS_PER_CODE * np.pi / 2 * codes)):
         warnings.append(f"The record is too short for INL and DNL: {codes:,} codes want {needed:,} samples, not {n:,}.")
-    period = np.arange(1, min(4 * codes, n // 2) + 1, dtype=np.float64)
-    cycles = sine.frequency * n
-    repeats = (alias(sine.frequency * period) * n / period < 0.1 / period).any()
-    if repeats or (cycles < 100 and not spectrum.coherent):
+    visits = np.bincount((sine.frequency * np.arange(n) % 1 * _PHASE_BINS).astype(np.int64), minlength=_PHASE_BINS)
+    unevenness = np.ptp(np.cumsum(visits / n - 1 / _PHASE_BINS)) / 2  # in cycles
+    if unevenness > 10 / n and unevenness * np.pi * codes > 0.2:
         warnings.append(
             "The tone does not cover its phases evenly, which spoils INL and DNL. Use many cycles, at a frequency "
             "that is no simple fraction of the sample rate."

@@ -75,6 +75,7 @@ def make_pairs(adc: Adc, direct: Record, scaled: Record, pairing: Pairing) -> Pa
             f"Aligned records must have the same length, but the direct one has {len(direct):,} samples and "
             f"the scaled one {len(scaled):,}. Capture them again, or pair free-running sines by phase."
         )
+    screening.check_count(len(direct), 1)
     if len(direct) <= CHUNK:
         return PairStream.of(Pairs.aligned(adc, direct[:], scaled[:]))
     return PairStream(adc, direct, scaled)
@@ -170,7 +171,8 @@ def _check_error(found: Study, statistical: float, best: float, settings: Settin
     solution, adc = found.solution, found.solution.sums.adc
     advice = (
         f"{solution.sums.count:,} pairs are too few for a residual of {solution.noise / adc.lsb:.1f} LSB rms and "
-        f"α = {solution.alpha:.2f}. Take longer records, look for noise and jitter, or use α nearer 0.5"
+        f"α = {solution.alpha:.2f}. Take longer records, look for noise, jitter and a stuck data line, or "
+        "use α nearer 0.5"
     )
     if statistical > 2 * best:
         advice = "Stages that were left out have errors of their own. Calibrate more stages"

@@ -77,14 +77,14 @@ def _sine(side: Side, name: str) -> Sine:
     sine = fit_sine(side.y)
     if sine.impurity < 0.3:
         return sine
+    screening.check_overdrive(side)
     last_column = side.codes[:, -1].astype(np.float64)
     if last_column.std() and fit_sine(last_column).impurity < 0.5:
         raise CalibrationError(screening.REVERSED_COLUMNS)
-    screening.check_overdrive(side)
     screening.check_comparators(side)
     raise CalibrationError(
         f"The {name} record is not one steady sine, so it cannot be paired by phase. Check the generator for "
-        "modulation, burst or sweep, the capture for dropped samples, and the order of the stage columns. "
+        "modulation, burst or sweep, the capture for dropped samples or a stuck data line, and the order of the stage columns. "
         "If row k of both records is the same held sample, use aligned pairing."
     )
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
+from labcal.adc.description import Adc
 from labcal.arrays import Floats, Mask
 from labcal.errors import CalibrationError
 from labcal.hec.coverage import covered_range
@@ -61,6 +62,11 @@ def smooth_error(coefficients: Floats, alpha: float, frame: Frame) -> float:
     return float(np.abs(error - np.polyval(np.polyfit(x, error, 1), x)).max())
 
 
+def _has_margin(adc: Adc, stage: int) -> bool:
+    """A SAR's gains below 2 are redundancy too, but too slight to promise anything."""
+    return adc.stages[stage].redundant and not adc.weights
+
+
 def dead_zone_error(direct: Side, table: Floats) -> float:
     """The largest error where a residue clips in mid-range. Refuses if a sound stage would not clip there.
 
@@ -76,10 +82,15 @@ def dead_zone_error(direct: Side, table: Floats) -> float:
     crowded = hits >= np.maximum(8, 0.1 * len(inside) * gap / np.ptp(values))
     error = np.where(inside[first] & crowded & (gap > 2.5 * adc.lsb), 1.1 * gap, 0)
     clipping_stage = len(adc.stages) - 1 - np.abs(direct.tail[first])
+    for end in (0, -1):  # a zone at the end of the range has no output beyond it to show its size
+        if inside[first[end]] and hits[end] > 0.005 * len(inside) and _has_margin(adc, clipping_stage[end]):
+            raise CalibrationError(
+                f"The residue of stage {clipping_stage[end] + 1} clips at {values[end]:+.2f} of full scale, short of "
+                "the end of the range: one of its comparators looks stuck."
+            )
     for j in np.unique(clipping_stage[error > 0]):
         worst = error[clipping_stage == j].max()
-        # A SAR's gains below 2 are redundancy too, but too slight to promise anything.
-        if (adc.stages[j].redundant and not adc.weights) or worst > 0.1 * adc.scales[j] + 4 * adc.lsb:
+        if _has_margin(adc, j) or worst > 0.1 * adc.scales[j] + 4 * adc.lsb:
             raise CalibrationError(
                 f"The residue of stage {j + 1} clips in mid-range, losing up to {worst / adc.lsb:.0f} LSB that no "
                 "correction can bring back: one of its comparators looks stuck or far off its threshold."

@@ -212,6 +212,7 @@ def study(pairs: Pairs, similar: Solution | None = None) -> Study:
             break
         use = pairs.unclipped & ~wild
 
+    use &= ~wild
     dead_zones = dead_zone_error(pairs.direct, solution.table)
     screening.check_spread(pairs.direct.y[use], adc, solution.noise)
     glitch_share = float(wild[pairs.unclipped].mean())

@@ -86,15 +86,17 @@ def check_comparators(side: Side) -> None:
     adc = side.adc
     if np.unique(np.rint(side.y[:4096] * 128)).size < 100:  # too narrow or too sparse to tell
         return
-    counts = level_counts(adc, side.codes)
+    # Only an input near the end of the range takes the later stages to their outer levels.
+    mid_range = np.abs(side.y) < 0.8
+    everywhere, in_mid_range = level_counts(adc, side.codes), level_counts(adc, side.codes[mid_range])
     for j, stage in enumerate(adc.stages):
-        values, seen = np.array(stage.values), counts[adc.starts[j] : adc.starts[j + 1]]
+        values, seen = np.array(stage.values), (in_mid_range if j else everywhere)[adc.stage_of == j]
         step = values[1] - values[0]
-        expected = (np.abs(values) < 0.4) | (stage.levels == 2)
+        expected = np.abs(values) - step / 2 < 0.4
         if j == 0:
             expected = (values - step / 2 > side.y.min()) & (values + step / 2 < side.y.max())
-        missing = np.flatnonzero(expected & (seen < 0.01 * step * len(side.codes)))
-        if len(missing) * step > 0.1 and len(side.codes) * step > 50:
+        missing = np.flatnonzero(expected & (seen < 0.01 * step * seen.sum()))
+        if len(missing) * step > 0.1 and seen.sum() * step > 200:
             raise CalibrationError(
                 f"Stage {j + 1} hardly ever reports level {missing[0]}, though the signal passes through it: "
                 "a comparator or a data line looks stuck. Check that stage's test-mode output."
@@ -145,13 +147,16 @@ def fit_line(y_d: Floats, y_s: Floats) -> Line:
 
 
 def _why_unrelated(pairs: Pairs) -> str:
+    check_overdrive(pairs.direct)
     last_d, last_s = (side.codes[:, -1].astype(np.float64) for side in (pairs.direct, pairs.scaled))
     if last_d.std() and last_s.std() and np.corrcoef(last_d, last_s)[0, 1] > 0.75:
         return REVERSED_COLUMNS
-    check_overdrive(pairs.direct)
     if pairs.timing is not None:
         check_comparators(pairs.direct)
-        return "The two records do not show the same waveform. Check the scaled path for noise and clipping."
+        return (
+            "The two records do not show the same waveform. Check the scaled path for noise and clipping, the "
+            "order of the stage columns, and whether a data line is stuck."
+        )
     return (
         "The records are not aligned: row k of the scaled record does not follow row k of the direct one. "
         "For two free-running records of a sine use pairing by phase; for held samples check the hold."
@@ -169,7 +174,7 @@ def check_spread(y: Floats, adc: Adc, noise: float) -> None:
         raise CalibrationError(
             f"The signal is too small for the noise: it spans {np.ptp(y) / adc.lsb:.0f} LSB, and the pairs "
             f"scatter by {noise / adc.lsb:.1f} LSB rms. Raise the level, look for noise on the bench, and "
-            "check that records declared aligned really are."
+            "check for dropped samples, and that records declared aligned really are."
         )
     raise CalibrationError(
         f"The signal visits only about {visited} different levels. A tone at a simple fraction of the sample "

@@ -147,7 +147,7 @@ class Tracker:
         if anchor is not None and np.ptp(memory.covered) > 0.95 * (high - low):
             inherited = 0.0
         comparable = own.comparable(memory.table)
-        alpha = own.alpha + float(own.evidence.nuisance[0] @ (comparable - own.fitted))
+        alpha = own.alpha  # from this record's own table: the tracked one lags, which would bias it
         mean_square = max(own.evidence.total(comparable) / own.sums.count, 0)
         return Calibration(
             Correction.from_table(adc, stages, memory.table, self._settings.selection),

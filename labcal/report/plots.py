@@ -109,10 +109,11 @@ def _time_axis(axes: Axes, time: Floats) -> None:
 def plot_theta(axes: Axes, history: History) -> None:
     """Each parameter's change since the first update, coloured by its stage."""
     stages = [j for j, _ in theta_entries(history.adc, history.stages)]
-    for column, j in reversed(list(enumerate(stages))):
+    for column, j in enumerate(stages):
         change = (history.theta[:, column] - history.theta[0, column]) / history.adc.lsb
         label = f"stage {j + 1}" if stages.index(j) == column and j < 6 else None
         _over_time(axes, history.time, change, colormaps["tab10"](min(j, 7)), label)
+        axes.lines[-1].set_zorder(40 - j)  # the first stages matter most
     _time_axis(axes, history.time)
     _finish(axes, "θ over time", "", "change / LSB")
 

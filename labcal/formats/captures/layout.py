@@ -51,7 +51,7 @@ def find_delimiter(lines: Sequence[str]) -> Delimiter:
         one_value = all(is_decimal(line.strip()) and "\u00a0" in line for line in body if len(line.split()) > 1)
         return "tab" if one_value and any("\u00a0" in line for line in body) else "space"
     cells = [line.split() for line in body]
-    if all(DECIMAL.fullmatch(cell) for row in cells for cell in row):
+    if all(DECIMAL.fullmatch(cell) and cell.strip(",") == cell for row in cells for cell in row):
         # `3,000000 4,000000`, or a single column whose commas are decimal ones.
         fractions = [cell.partition(",")[2] for row in cells for cell in row]
         padded = any(re.match(r"0[0-9]", part) for part in fractions) or set(fractions) == {"0"}

@@ -40,7 +40,7 @@ def read_text_table(source: str, data: bytes, options: CaptureOptions) -> Table:
     separated = f"{delimiter}-separated " * (layout.width > 1)
     remarks = [f"{layout.kind} {separated}text in {_ENCODINGS.get(encoding, encoding.upper())}".strip()]
     if layout.first:
-        remarks.append(f"samples from line {layout.first + 1}")
+        remarks.append(f"from line {layout.first + 1}")
 
     @cache
     def careful() -> Table:

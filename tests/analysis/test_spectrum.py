@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+
+import labcal
+from labcal.analysis.spectrum import analyse
+
+
+def tone(n, frequency, level_db=0.0, phase=0.3):
+    return 10 ** (level_db / 20) * np.sin(2 * np.pi * frequency * np.arange(n) + phase)
+
+
+def db(ratio):
+    return 10 * np.log10(ratio)
+
+
+@pytest.mark.parametrize(
+    ("n", "frequency", "window"),
+    [
+        (8192, 1021 / 8192, "rectangular"),
+        (8192, 1021.5 / 8192, "Blackman-Harris"),
+        (10_007, 0.41237, "Blackman-Harris"),
+        (1000, 0.0137, "Blackman-Harris"),
+        (4096, 3.4 / 4096, "Blackman-Harris"),
+        (65_536, 0.49871, "Blackman-Harris"),
+    ],
+)
+def test_known_answers(rng, n, frequency, window):
+    noise = rng.normal(0, 1e-4, n)
+    noise *= 1e-4 / noise.std()
+    found = analyse(0.2 + tone(n, frequency) + tone(n, 2 * frequency, -55) + tone(n, 7 * frequency, -50) + noise, 2.0)
+    distortion = (10**-5.5 + 10**-5) / 2
+    assert found.window == window
+    assert found.snr_db == pytest.approx(db(0.5 / 1e-8), abs=0.2)
+    assert found.thd_db == pytest.approx(db(distortion / 0.5), abs=0.2)
+    assert found.sndr_db == pytest.approx(db(0.5 / (1e-8 + distortion)), abs=0.2)
+    assert (found.sfdr_db, found.worst_harmonic) == (pytest.approx(50, abs=0.2), 7)
+    assert found.enob == pytest.approx(np.log2(4 / np.sqrt(12 * (1e-8 + distortion))), abs=0.03)
+
+
+@pytest.mark.parametrize("cycles", [1021, 1021.37])
+@pytest.mark.parametrize("spur_cycles", [1500, 1500.5, 1030.25, 7.5])
+def test_a_spur_that_is_no_harmonic_counts_as_noise(rng, cycles, spur_cycles):
+    found = analyse(tone(8192, cycles / 8192) + tone(8192, spur_cycles / 8192, -60) + rng.normal(0, 1e-5, 8192))
+    assert (found.sfdr_db, found.snr_db) == pytest.approx((60, 60), abs=0.2)
+    assert found.worst_harmonic is None
+
+
+def test_an_ideal_quantiser_has_its_own_number_of_bits_at_any_level():
+    for level in (-0.1, -12):
+        codes = np.rint(2048 * tone(65_536, 0.1234567, level))
+        assert labcal.measure(codes, options=labcal.CaptureOptions(bits=12)).enob == pytest.approx(12, abs=0.03)
+
+
+@pytest.mark.parametrize("values", [np.zeros(1000), np.random.default_rng(0).normal(size=1000), np.arange(5.0)])
+def test_no_tone(values):
+    with pytest.raises(labcal.CalibrationError):
+        analyse(values)

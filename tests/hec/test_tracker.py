@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from support import captured
+
+import labcal
+from labcal.hec.fit import Settings
+from labcal.hec.pairs import Pairs
+from labcal.hec.tracker import DEFAULT_MEMORY_UPDATES, make_tracker
+from labcal.sim.cases import ROUGH
+from labcal.sim.chip import Mismatch
+from labcal.sim.scoring import peak_inl
+
+KEEP = np.exp(-1 / DEFAULT_MEMORY_UPDATES)
+SETTINGS = Settings(0.5, pairing="aligned")
+
+
+class Scene:
+    def __init__(self, adc, seed=0, anchored=True):
+        self.adc, self.rng = adc, np.random.default_rng([seed, 1])
+        self.chip, direct, scaled = captured(adc, seed=seed)
+        self.rate = Mismatch.random(adc, self.rng, 0.006, 3)
+        self.anchor = labcal.fit(adc, direct, scaled, 0.5) if anchored else None
+        self.tracker = make_tracker(adc, SETTINGS, self.anchor)
+
+    def pairs(self, x=None, drift=0.0):
+        x = self.rng.normal(0, 0.3, 8192) if x is None else x
+        return Pairs.aligned(self.adc, *ROUGH.pairs(self.chip.drifted(self.rate, drift), self.rng, x))
+
+    def follow(self, drifts, keep=KEEP, rms=0.3):
+        return [self.tracker.update(self.pairs(self.rng.normal(0, rms, 8192), drift), keep) for drift in drifts]
+
+    def error(self, tracked, drift=0.0, span=0.75):
+        return peak_inl(self.chip.drifted(self.rate, drift), tracked.calibration.correction, span)
+
+
+def test_rough_drift_with_an_unknown_divider(adc):
+    errors = []
+    for seed in range(3):
+        scene = Scene(adc, seed)
+        updates = scene.follow(np.arange(1, 101) / 100)
+        errors.append(scene.error(updates[-1], 1))
+        assert not any(update.stepped for update in updates)
+        assert updates[-1].calibration.alpha == pytest.approx(0.505, abs=1e-4)
+        assert scene.error(updates[-1], 1, 0.95) <= updates[-1].calibration.remaining_error_lsb
+    assert np.median(errors) <= 0.4
+
+
+def test_a_long_memory_lags_and_says_so(adc):
+    scene = Scene(adc)
+    last = scene.follow(np.arange(1, 31) / 100, keep=0.99)[-1]
+    assert 0.5 < scene.error(last, 0.3) < last.calibration.remaining_error_lsb
+
+
+def test_levels_that_the_signal_never_reaches_stay_anchored(adc):
+    scene = Scene(adc)
+    assert scene.error(scene.follow([0] * 20, rms=0.05)[-1], span=0.95) < 0.45
+
+
+def test_it_recovers_from_a_step(adc):
+    scene = Scene(adc)
+    updates = scene.follow([0] * 5 + [2] * 3, keep=0.99)
+    assert [update.stepped for update in updates] == [False] * 5 + [True, False, False]
+    assert scene.error(updates[-1], 2) < 0.5
+
+
+def test_from_zero(adc):
+    scene = Scene(adc, anchored=False)
+    assert scene.error(scene.follow([0] * 6)[-1]) < 0.5
+
+
+@pytest.mark.parametrize("method", ["robust", "sgd"])
+def test_useless_records_change_nothing(adc, method):
+    scene = Scene(adc)
+    scene.tracker = make_tracker(adc, Settings(0.5, method, "aligned", stages=3), scene.anchor)
+    scene.follow([0])
+    before, rng = scene.tracker.state(), scene.rng
+    useless = [
+        scene.pairs(np.zeros(8192)),
+        scene.pairs(np.full(8192, 0.4)),
+        scene.pairs(np.full(8192, 3.0)),
+        scene.pairs(rng.normal(0, 3, 8192)),
+        scene.pairs(0.4 * np.sign(rng.normal(size=8192))),
+        Pairs.aligned(adc, *rng.integers(0, 7, (2, 8192, 6), dtype=np.uint8)),
+        Pairs.aligned(adc, scene.pairs().direct.codes, scene.pairs().scaled.codes),
+    ]
+    for pairs in useless:
+        with pytest.raises(labcal.CalibrationError):
+            scene.tracker.update(pairs, KEEP)
+    assert scene.tracker.state() == before
+
+
+def test_a_restored_tracker_carries_on_as_the_first_would(adc):
+    scene = Scene(adc)
+    last = scene.follow([0, 0.01, 0.02])[-1]
+    second = make_tracker(adc, SETTINGS, scene.anchor)
+    second.restore(scene.tracker.state(), last.calibration)
+    pairs = scene.pairs(drift=0.03)
+    outputs = [t.update(pairs, KEEP).calibration.correction.apply(pairs.direct.codes) for t in (scene.tracker, second)]
+    assert np.abs(outputs[0] - outputs[1]).max() < 0.05 * adc.lsb

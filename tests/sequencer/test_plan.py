@@ -1,0 +1,54 @@
+import pytest
+from support import FOREGROUND, background, write_bench, write_sequence
+
+import labcal
+
+
+@pytest.mark.parametrize(
+    ("step", "bench", "message"),
+    [
+        (background(updates=1), {"dut": {"hold": None}}, "cannot be replayed through a relay"),
+        (background(updates=1), {"switch": {"paths": {"direct": 112, "scaled": 111}}}, "`application` entry"),
+        ({"foreground": {"pairing": "aligned"}}, {"dut": {"hold": None}}, "need `hold`"),
+        ({"foreground": {"level": "1 dBFS"}}, {}, "above `max_input`"),
+        ({"foreground": {"level": "1.05 V"}}, {}, "above the ADC's full scale"),
+        ({"foreground": {"level": -3}}, {}, "not a level"),
+        ({"foreground": {"frequency": "12.5 MHz"}}, {}, r"too few phases.*such as 12\.\d+ MHz"),
+        ({"foreground": {"stages": 6}}, {}, "stages must be 1 to 5"),
+        ({"foreground": {"method": "sgd", "mu": 0.9}}, {}, "bound"),
+        ({"foreground": {"mu": 0.1}}, {}, "robust has none"),
+        ({"foreground": {"method": "lms"}}, {}, "'robust', 'ls', 'als' or 'sgd'"),
+        ({"foreground": {"pairs": "1e12"}}, {}, "less than or equal"),
+        ({"foreground": {"waveform": "dc"}}, {"generator": {"driver": "rohde-schwarz-sma100b"}}, "no DC levels"),
+        ({"background": {"updates": 3, "for": "1 h"}}, {}, "not both"),
+        (background(updates=1, calibration="missing.json"), {}, "Cannot read"),
+    ],
+)
+def test_the_whole_sequence_is_checked_before_an_instrument_is_touched(tmp_path, labcal_bench, step, bench, message):
+    labcal_bench._rig.log = []
+    with pytest.raises(labcal.InputError, match=rf"sequence.yaml, line \d+: .*{message}"):
+        labcal.run(write_sequence(tmp_path, FOREGROUND, step), write_bench(tmp_path, labcal_bench.path, **bench))
+    assert labcal_bench._rig.log == []
+
+
+def test_nothing_may_follow_a_step_without_end(tmp_path):
+    with pytest.raises(labcal.InputError, match="has no end"):
+        labcal.dry_run(write_sequence(tmp_path, background(), FOREGROUND))
+
+
+def test_there_must_be_something_to_verify(tmp_path):
+    with pytest.raises(labcal.InputError, match="no calibration of SIM-ROUGH to verify"):
+        labcal.run(write_sequence(tmp_path, "verify"), store=tmp_path / "s.db")
+
+
+def test_a_dry_run_touches_nothing_and_foretells_the_run(tmp_path, labcal_bench):
+    slots = background(source="generator", every=0, updates=2)
+    sequence = write_sequence(tmp_path, FOREGROUND, "verify", slots, background(every="0.2 s", updates=2))
+    labcal_bench._rig.log = []
+    plan = labcal.dry_run(sequence, labcal_bench)
+    assert labcal_bench._rig.log == []
+    labcal.run(sequence, labcal_bench)
+    assert plan.relay_moves == labcal_bench.relay_moves == 11
+    assert plan.highest_level_v == pytest.approx(labcal_bench.highest_volts, rel=0.03)
+    assert labcal.dry_run("drift-90d").duration_s == pytest.approx(90 * 86400, rel=1e-4)
+    assert labcal.dry_run(write_sequence(tmp_path, background())).duration_s is None

@@ -1,0 +1,193 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import FOREGROUND, STILL, background, write_bench, write_sequence
+
+import labcal
+from labcal.api import running
+from labcal.clock import VirtualClock
+from labcal.sim.scoring import peak_inl
+
+
+@pytest.fixture(autouse=True)
+def store(tmp_path, monkeypatch):
+    monkeypatch.setenv("LABCAL_STORE", str(tmp_path / "s.db"))
+
+
+@pytest.fixture
+def go(tmp_path, monkeypatch):
+    """Run on the embedded bench. `at` maps an update's number to what is then done to the rig or the clock."""
+
+    def run(*steps, at=None, base="rough", **bench):
+        made, count, prepare = [], iter(range(1, 10**6)), running.prepare
+        monkeypatch.setattr(running, "prepare", lambda *arguments: made.append(prepare(*arguments)) or made[-1])
+
+        def watch(progress):
+            if progress.kind == "update" and (action := (at or {}).get(next(count))):
+                action(made[-1].rig, made[-1].bench.clock)
+
+        result = labcal.run(write_sequence(tmp_path, *steps), write_bench(tmp_path, base, **bench), watch=watch)
+        return result, made[-1].rig
+
+    return run
+
+
+def kinds(run):
+    return [event.kind for event in labcal.events(run.id) if event.kind not in ("relay", "level")]
+
+
+def error(run, rig, span=0.75):
+    return peak_inl(rig.world.chip(), labcal.run_calibration(run.id).correction, span)
+
+
+def test_the_paper_sequence():
+    run, prepared = running.run_prepared("paper", None, None, None)
+    history = labcal.history(run.id)
+    assert (run.status, history.theta.shape) == ("passed", (51, 19))
+    assert set(history.alpha) == {0.5}
+    assert set(history.gain) == {1}
+    assert peak_inl(prepared.rig.world.chip(), history.correction(0)) < 0.6
+
+
+def test_dc_steps_calibrate(go):
+    run, rig = go({"foreground": {"waveform": "dc"}}, {"verify": {"limits": {"inl": {"max": 0.6}}}}, simulation=STILL)
+    assert run.status == "passed"
+    assert error(run, rig, 0.95) < 0.5
+
+
+def test_a_chips_wiring_holds_for_a_live_dut(go, tmp_path):
+    description = "name: a\nsample_rate: 1e8\nfull_scale: 1\ncoding: signed\nskew: 1\n"
+    (tmp_path / "a.yaml").write_text(description + "stages: [{bits: 2.5, count: 5}, {bits: 3, coding: thermometer}]")
+    run, rig = go(FOREGROUND, background(updates=3), dut={"adc": "a.yaml"}, simulation=STILL)
+    assert (run.status, run.updates) == ("passed", 4)
+    assert error(run, rig) < 0.6
+
+
+@pytest.mark.parametrize(("harmonics", "source_limited"), [(["-40 dBc"], True), ([], False)])
+def test_verify_says_whose_harmonics_it_sees(go, harmonics, source_limited):
+    run, _ = go(FOREGROUND, "verify", simulation={"source": {"harmonics": harmonics}})
+    found = labcal.results(run.id)[1].data
+    assert found["source_limited"] == source_limited
+    assert abs(found["frequency_hz"] - 10.77e6) > 1e5
+    assert found["before"]["systematic_lsb"] > 5
+    assert found["after"]["systematic_lsb"] < 0.2
+    assert found["after"]["residual_lsb"] == pytest.approx(1.16, abs=0.06)
+    assert found["after"]["sfdr_db"] == pytest.approx(40, abs=0.3) if source_limited else found["after"]["sfdr_db"] > 85
+
+
+def test_a_failed_limit_ends_the_run_and_marks_its_calibration(go):
+    run, _ = go(
+        FOREGROUND, {"verify": {"limits": {"sndr": {"min": "60 dB"}, "residual": {"max": 2}}}}, background(updates=1)
+    )
+    assert (run.status, run.updates) == ("failed", 1)
+    assert "sndr is 3" in run.message
+    assert "FAILED" in labcal.run_calibration(run.id).warnings[0]
+    with pytest.raises(labcal.InputError, match="no calibration"):
+        go("verify")
+
+
+def test_a_limit_that_could_not_be_measured_does_not_pass(go, tmp_path):
+    calibration = labcal.run_calibration(go(FOREGROUND)[0].id)
+    labcal.save_calibration(replace(calibration, remaining_error_lsb=None), tmp_path / "c.json")
+    run, _ = go({"verify": {"calibration": "c.json", "limits": {"remaining_error": {"max": 99}}}})
+    assert (run.status, run.message) == ("failed", "The limit on remaining_error fails, since it was not measured.")
+    run, _ = go({"verify": {"limits": {"residual": {"max": 1e6}}}}, simulation={"faults": ["stuck-relay"]})
+    assert run.status == "failed"
+    assert labcal.results(run.id)[0].data["limits"][0]["passed"] is False
+
+
+def test_generator_slots_track_a_chip_with_no_hold(go):
+    step = {"background": {"source": "generator", "every": "50 s", "for": "1000 s", "memory": "1 min"}}
+    run, rig = go(FOREGROUND, step, dut={"hold": None})
+    history = labcal.history(run.id)
+    assert (run.status, run.updates) == ("passed", 21)
+    assert history.keep[2:] == pytest.approx(np.exp(-50 / 60), rel=1e-3)
+    assert error(run, rig, 0.95) < 0.7
+
+
+def test_a_background_starts_from_the_stored_calibration_or_from_zero(go):
+    small = {"chip": {"ageing": None}, "application": {"rms": 0.05}}
+    go(FOREGROUND, simulation=small)
+    assert error(*go(background(updates=3), simulation=small), 0.95) < 0.8
+    run, rig = go(background(updates=3, calibration="none"), simulation=small)
+    assert error(run, rig, 0.1) < 1 < error(run, rig, 0.95)
+    assert labcal.run_calibration(run.id).covered_range[1] < 0.25
+
+
+def silence(rig, clock):
+    rig.exchange("switch", b"ROUT:CLOS (@111)")  # as a switch does that has lost power
+
+
+def test_a_useless_record_is_skipped_and_not_counted(go):
+    run, _ = go(FOREGROUND, background(updates=5), at={2: silence})
+    assert (run.status, run.updates, kinds(run)) == ("passed", 6, ["skipped"])
+
+
+@pytest.mark.parametrize("end", [{"updates": 5}, {"for": "1 min"}])
+def test_a_background_with_no_signal_fails(go, end):
+    run, _ = go(FOREGROUND, background(**end), simulation={"application": {"rms": 0}})
+    assert (run.status, run.updates) == ("failed", 1)
+    assert "skipped" in run.message
+
+
+@pytest.mark.parametrize(
+    ("action", "status", "foregrounds"), [("warn", "passed", 1), ("stop", "failed", 1), ("foreground", "passed", 3)]
+)
+def test_a_drift_limit(go, action, status, foregrounds):
+    run, _ = go(
+        FOREGROUND, background(pairs=8192, every="50 s", updates=20, drift_limit={"max": "1.8 LSB", "action": action})
+    )
+    history = labcal.history(run.id)
+    assert (run.status, (~history.background).sum()) == (status, foregrounds)
+    assert kinds(run).count("alarm") == max(foregrounds - 1, 1)
+    assert history.background.sum() == 20 or action == "stop"
+
+
+def test_a_cable_pulled_overnight(go, monkeypatch):
+    def unplug(rig, clock):
+        rig.unplugged.add("dut")
+        back, sleep = clock.now() + 8 * 3600, clock.sleep
+
+        def sleep_and_plug_in(seconds):
+            sleep(seconds)
+            if clock.now() > back:
+                rig.unplugged.clear()
+
+        monkeypatch.setattr(clock, "sleep", sleep_and_plug_in)
+
+    run, _ = go(FOREGROUND, background(updates=6, retry_for="1 d"), at={3: unplug}, simulation=STILL)
+    assert (run.status, kinds(run)) == ("passed", ["outage", "recovered"])
+    assert np.diff(labcal.history(run.id).time[1:]) == pytest.approx([10, 10, 8 * 3600 + 150, 10, 10], rel=0.01)
+    with pytest.raises(labcal.InstrumentError, match="dut"):
+        go(FOREGROUND, background(updates=6, retry_for="1 h"), at={3: unplug})
+    assert labcal.resume(labcal.runs()[0].id).updates == 7
+
+
+def test_a_thermometer_that_goes_away_costs_only_its_readings(go):
+    thermometer = {"driver": "keysight-34461a", "resource": "GPIB::22", "channel": None}
+    at = {1: lambda rig, _: rig.unplugged.add("thermometer"), 3: lambda rig, _: rig.unplugged.clear()}
+    run, _ = go(background(updates=4, every="1 h"), base="ageing", thermometer=thermometer, at=at)
+    assert labcal.history(run.id).temperature_c == pytest.approx([25, np.nan, np.nan, 27.83], nan_ok=True, abs=0.01)
+    assert [kind for kind in kinds(run) if kind != "warning"] == ["outage", "recovered"]
+
+
+def test_a_sleeping_pc_or_a_clock_step_causes_no_burst(go, monkeypatch):
+    slots = []
+
+    def step_back(rig, clock):
+        monkeypatch.setattr(clock, "now", lambda: VirtualClock.now(clock) - 3600)
+
+    actions = {2: lambda rig, clock: clock.sleep(5000), 4: step_back}
+    at = {
+        n: lambda rig, clock, n=n: (slots.append(clock.monotonic()), n in actions and actions[n](rig, clock))
+        for n in range(1, 7)
+    }
+    go(background(updates=6), at=at, simulation=STILL)
+    assert np.diff(slots) == pytest.approx([10, 5000, 10, 10, 10], abs=0.1)
+
+
+def test_a_rehearsal_never_joins_a_real_chips_history(go, labcal_bench, tmp_path):
+    labcal.run(write_sequence(tmp_path, FOREGROUND), labcal_bench)
+    with pytest.raises(labcal.InputError, match="runs of a real chip"):
+        go(FOREGROUND)
