@@ -2,7 +2,6 @@
 
 import io
 import os
-import signal
 import sys
 from typing import Annotated
 
@@ -12,6 +11,7 @@ import labcal
 from labcal.cli import bench, calibrate, export, history, measure, run, simulate
 from labcal.cli.common import fail
 from labcal.errors import InputError, LabcalError, StoreError
+from labcal.sequencer.signals import own_the_process
 
 app = typer.Typer(
     help="Homogeneity Enforced Calibration of pipelined ADCs. Start with `labcal demo`.",
@@ -41,11 +41,6 @@ def _options(
     pass
 
 
-def _terminate(number: int, frame: object) -> None:
-    """Outside a run there is only a half-written output to clear away, which unwinding does."""
-    sys.exit(128 + number)
-
-
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         # Windows pipes default to a code page without α and θ.
@@ -53,7 +48,7 @@ def main() -> None:
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     # The matrices here are small: BLAS threads only spin and take a core from the instruments' I/O.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    signal.signal(signal.SIGTERM, _terminate)
+    own_the_process()
     try:
         app(prog_name="labcal")
     except LabcalError as error:

@@ -86,6 +86,8 @@ def calibration_from_dict(data: object, source: str) -> Calibration:
         raise document.error(("stages",), f"{file.stages} does not fit the ADC described in the same file")
     if file.labels != theta_labels(adc, file.stages, file.selection) or len(file.theta) != len(file.labels):
         raise document.error(("theta",), "does not fit the ADC described in the same file; export it again")
+    if not -2 < file.covered_range[0] < file.covered_range[1] < 2:
+        raise document.error(("covered_range",), "must be a lower and a higher fraction of full scale")
     correction = Correction(adc, file.stages, np.array(file.theta), file.selection, file.gain)
     return Calibration(correction, **{name: getattr(file, name) for name in _Figures.model_fields})
 

@@ -16,7 +16,8 @@ from labcal.hec.calibration import Calibration, Method, Pairing
 from labcal.hec.coverage import coverage_warning, level_counts, unseen_levels
 from labcal.hec.pairing import pair_by_phase
 from labcal.hec.pairs import CHUNK, Pairs, PairStream, Record, Sampler
-from labcal.hec.robust import Study, choose_stages, study
+from labcal.hec.robust import Study, study
+from labcal.hec.solution import choose_stages
 
 DEFAULT_MAX_ERROR_LSB = 1.0
 MAX_PHASE_SAMPLES = 2**23  # pairing by phase holds both records in memory
@@ -48,7 +49,7 @@ class Settings:
             raise InputError("The largest error to accept must be above 0 LSB.")
         if self.mu is not None and self.method not in ("sgd", "als"):
             raise InputError(f"mu is the step size of sgd and als; {self.method} has none. Leave it out.")
-        # Whatever the pairs, some Δh has at least one entry of 1 or two stages' worth of α.
+        # The real bound depends on the pairs, and is checked once they are known.
         if self.mu is not None and not 0 < self.mu < 2:
             raise InputError(f"The step size mu = {self.mu:g} is outside its bound. The paper uses 0.2.")
 
@@ -216,7 +217,7 @@ def calibrate_published(
         raise
     sample = passes.sample()
     line = screening.check_pairs(sample) if len(sample) >= len(start.theta) else None
-    covered = float(sample.direct.y.min()), float(sample.direct.y.max())
+    covered = float(sample.direct.y.min()) - adc.lsb / 2, float(sample.direct.y.max()) + adc.lsb / 2
     try:
         found = study(sample)
     except CalibrationError as reason:

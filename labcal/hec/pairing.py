@@ -84,8 +84,8 @@ def _sine(side: Side, name: str) -> Sine:
     screening.check_comparators(side)
     raise CalibrationError(
         f"The {name} record is not one steady sine, so it cannot be paired by phase. Check the generator for "
-        "modulation, burst or sweep, the capture for dropped samples or a stuck data line, and the order of the stage columns. "
-        "If row k of both records is the same held sample, use aligned pairing."
+        "modulation, burst or sweep, the capture for dropped samples or a stuck data line, and the order of the "
+        "stage columns. If row k of both records is the same held sample, use aligned pairing."
     )
 
 

@@ -15,7 +15,8 @@ from labcal.hec.coverage import coverage_warning, scored_range, unseen_levels
 from labcal.hec.fit import DEFAULT_MAX_ERROR_LSB, Settings, alpha_warning, calibrate_published
 from labcal.hec.pairs import Pairs, PairStream
 from labcal.hec.posterior import WIDE, Posterior, Widths, solve
-from labcal.hec.robust import Solution, Study, study, with_margin
+from labcal.hec.robust import Study, study, with_margin
+from labcal.hec.solution import Solution
 
 DEFAULT_MEMORY_UPDATES = 3.0
 _NOISIER = 4.0  # times the usual residual: such a record is garbage

@@ -41,7 +41,7 @@ def image(figure: Figure, kind: str = "png", dpi: int = 110) -> bytes:
     return buffer.getvalue()
 
 
-def _finish(axes: Axes, title: str, x_label: str, y_label: str) -> None:
+def finish(axes: Axes, title: str, x_label: str, y_label: str) -> None:
     axes.set_title(title, loc="left", fontsize=11, fontweight="bold")
     axes.set(xlabel=x_label, ylabel=y_label)
     axes.grid(alpha=0.25)
@@ -69,7 +69,7 @@ def _curves(axes: Axes, curves: Sequence[Curve]) -> None:
 
 def plot_errors(axes: Axes, title: str, curves: Sequence[Curve], x_label: str = "input / full scale") -> None:
     _curves(axes, curves)
-    _finish(axes, title, x_label, "LSB")
+    finish(axes, title, x_label, "LSB")
 
 
 def plot_spectra(axes: Axes, title: str, curves: Sequence[Curve], sample_rate: float | None) -> None:
@@ -79,13 +79,13 @@ def plot_spectra(axes: Axes, title: str, curves: Sequence[Curve], sample_rate: f
     _curves(axes, [(label, np.asarray(x) * factor, y, colour) for label, x, y, colour in curves])
     floor = min(float(np.median(np.asarray(y))) for _, _, y, _ in curves)
     axes.set(xlim=(0, factor / 2), ylim=(floor - 12, 5))
-    _finish(axes, title, f"frequency / {unit if sample_rate else 'sample rate'}", "dBFS")
+    finish(axes, title, f"frequency / {unit if sample_rate else 'sample rate'}", "dBFS")
 
 
 def plot_coverage(axes: Axes, histogram: Sequence[int], covered: Sequence[float]) -> None:
     axes.stairs(histogram, np.linspace(-1, 1, len(histogram) + 1), fill=True, color=AFTER, label="samples")
     axes.axvspan(covered[0], covered[1], color=THIRD, alpha=0.15, zorder=0, label="covered range")
-    _finish(axes, "Coverage", "input / full scale", "foreground samples")
+    finish(axes, "Coverage", "input / full scale", "foreground samples")
 
 
 def _dates(time: ArrayLike) -> Floats:
@@ -115,14 +115,14 @@ def plot_theta(axes: Axes, history: History) -> None:
         _over_time(axes, history.time, change, colormaps["tab10"](min(j, 7)), label)
         axes.lines[-1].set_zorder(40 - j)  # the first stages matter most
     _time_axis(axes, history.time)
-    _finish(axes, "θ over time", "", "change / LSB")
+    finish(axes, "θ over time", "", "change / LSB")
 
 
 def plot_series(axes: Axes, title: str, unit: str, time: Floats, values: Floats) -> None:
     _over_time(axes, time, values, AFTER)
     axes.ticklabel_format(axis="y", useOffset=False)
     _time_axis(axes, time)
-    _finish(axes, title, "", unit)
+    finish(axes, title, "", unit)
 
 
 def mark_events(axes: Axes, events: Sequence[Event], *, labelled: bool = False) -> None:
@@ -144,7 +144,7 @@ def plot_change(axes: Axes, drift: Drift, events: Sequence[Event]) -> None:
     mark_events(axes, events, labelled=True)
     _over_time(axes, drift.curve_time, drift.curve_lsb, AFTER, "peak change")
     _time_axis(axes, drift.curve_time)
-    _finish(axes, "Output since the reference", "", "LSB")
+    finish(axes, "Output since the reference", "", "LSB")
 
 
 def plot_allan(axes: Axes, drift: Drift) -> None:
@@ -155,4 +155,4 @@ def plot_allan(axes: Axes, drift: Drift) -> None:
     if smoothed.any():
         label = "within the tracker's memory"
         axes.loglog(tau[smoothed], deviation[smoothed], "o", color=AFTER, markerfacecolor="white", label=label)
-    _finish(axes, "Allan deviation", "τ / s", "LSB rms")
+    finish(axes, "Allan deviation", "τ / s", "LSB rms")

@@ -139,10 +139,11 @@ class _Planner:
             settings.check(self._bench.adc)
         except InputError as error:
             raise self._error(None, str(error)) from None
-        # Pairs over the whole range always reach the one-hot vector's worst case, or close to it.
-        bound = a_priori_bound(acquisition.alpha, spec.stages or 1)
-        if spec.mu is not None and spec.mu >= 1.5 * bound:
-            raise self._error("mu", f"{spec.mu:g} is past the step size's bound of about {bound:.2g}; lower it")
+        # Pairs over the whole range reach the one-hot vector's worst case in every stage with four levels or more.
+        stages = settings.published_start(self._bench.adc).stages if isinstance(spec, Foreground) else spec.stages or 1
+        wide = sum(stage.levels >= 4 for stage in self._bench.adc.stages[:stages])
+        if spec.mu is not None and wide and spec.mu >= (bound := a_priori_bound(acquisition.alpha, wide)):
+            raise self._error("mu", f"{spec.mu:g} is past the step size's bound of {bound:.3g}; lower it")
         return settings
 
     def _check_background(self, spec: Background, foreground: PlannedStep | None) -> None:

@@ -1,6 +1,7 @@
 """Ctrl-C and SIGTERM as an exception that never lands inside a write or the clean-up."""
 
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,6 +9,22 @@ from types import FrameType
 from typing import Any, Self
 
 from labcal.errors import Interrupted
+
+
+def exit_on_signal(number: int, frame: FrameType | None) -> None:
+    """For a process that ends when its run does. Outside a run, unwinding is all the clean-up there is."""
+    sys.exit(128 + number)
+
+
+def _stopping_signals() -> list[int]:
+    numbers = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")]
+    # Under nohup a hang-up is meant to be ignored.
+    return [n for n in numbers if n and not (n.name == "SIGHUP" and signal.getsignal(n) == signal.SIG_IGN)]
+
+
+def own_the_process() -> None:
+    for number in _stopping_signals():
+        signal.signal(number, exit_on_signal)
 
 
 class SignalGuard:
@@ -20,16 +37,14 @@ class SignalGuard:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
-                number = getattr(signal, name, None)
-                # Under nohup a hang-up is meant to be ignored.
-                if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
-                    self._previous[number] = signal.signal(number, self._handle)
+            self._previous = {number: signal.signal(number, self._handle) for number in _stopping_signals()}
         return self
 
     def __exit__(self, *exception: object) -> None:
         for number, handler in self._previous.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            # In a process that is already ending, one more signal could only spoil its last words and its status.
+            ending = handler is exit_on_signal and (self._received is not None or self._held)
+            signal.signal(number, signal.SIG_IGN if ending else handler or signal.SIG_DFL)
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         first, self._received = self._received is None, self._received or number

@@ -28,5 +28,18 @@ def true_inl(
     return x, ((output - offset) / slope - x) / adc.lsb
 
 
+def true_table(chip: Chip) -> Floats:
+    """The correction that would be exact."""
+    adc = chip.adc
+    gains = [stage.gain * (1 + zeta) for stage, zeta in zip(adc.stages[:-1], chip.mismatch.zeta, strict=False)]
+    levels = np.concatenate([stage.values for stage in adc.stages]) + chip.mismatch.dac
+    return np.asarray(levels / np.cumprod([1.0, *gains])[adc.stage_of])
+
+
+def true_change_lsb(chip: Chip, earlier: Chip, span: float = 0.95) -> float:
+    """The peak error that the earlier chip's exact correction leaves on this one."""
+    return peak_inl(chip, Correction.from_table(chip.adc, len(chip.adc.stages) - 1, true_table(earlier)), span)
+
+
 def peak_inl(chip: Chip, correction: Correction | None = None, span: float = 0.95) -> float:
     return float(np.abs(true_inl(chip, correction, span)[1]).max())

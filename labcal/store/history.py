@@ -70,7 +70,8 @@ def pages(
     store: Store, runs: Sequence[Run], layout: History, since: float | None = None, until: float | None = None
 ) -> Iterator[History]:
     """The updates that the runs had when they were listed, a bounded number at a time."""
-    limits = (-1e300 if since is None else since, 1e300 if until is None else until)
+    # Times are printed to the millisecond, and a printed time must select its own row.
+    limits = (-1e300 if since is None else since - 1e-6, 1e300 if until is None else until + 0.000999)
     for index, run in enumerate(runs):
         for first in range(1, run.updates + 1, _PAGE):
             rows = store.database.query(

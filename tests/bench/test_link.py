@@ -78,7 +78,7 @@ def test_a_serial_port_that_is_missing_or_unplugged(tmp_path):
     with labcal.simulate(tmp_path / "served.yaml", ptys=["dut"]) as bench:
         dut = dut_at(tmp_path, bench.resources["dut"])
         assert dut.acquire(3).shape == (3, 6)
-    with pytest.raises(labcal.InstrumentError, match="scpi-adc.* at ASRL"):
+    with pytest.raises(labcal.InstrumentError, match=r"scpi-adc.* at ASRL"):
         dut.acquire(3)
 
 
@@ -108,7 +108,7 @@ def test_one_mishap_neither_fails_the_run_nor_spoils_theta(tmp_path, fault, ptys
 def test_a_request_that_the_dut_refuses_shows_its_error(tmp_path):
     with (
         labcal.simulate(tmp_path / "served.yaml") as bench,
-        pytest.raises(labcal.InstrumentError, match="refuses.*-222"),
+        pytest.raises(labcal.InstrumentError, match=r"refuses.*-222"),
     ):
         dut_at(tmp_path, bench.resources["dut"]).acquire(10**9)
 

@@ -31,9 +31,11 @@ SERVED_SWITCHES = [name for name in SWITCHES if name != "manual"]
 @contextmanager
 def served(tmp_path, role, **section):
     bench = write_bench(tmp_path, simulation=STILL, **{role: section})
-    with labcal.simulate(tmp_path / "served.yaml", bench) as simulated:
-        with closing(build_drivers(load_bench(simulated))[role]) as driver:
-            yield driver, simulated._rig, simulated
+    with (
+        labcal.simulate(tmp_path / "served.yaml", bench) as simulated,
+        closing(build_drivers(load_bench(simulated))[role]) as driver,
+    ):
+        yield driver, simulated._rig, simulated
 
 
 @pytest.mark.parametrize(("load", "unloaded"), [("50 ohm", 0.8), ("high-z", 0.4), ("150 ohm", 0.4 * 4 / 3)])
@@ -104,11 +106,13 @@ def test_a_driver_refuses_another_model(tmp_path, name):
         section |= {"paths": PATHS[name]} if role == "switch" else {"channel": 201} if role == "thermometer" else {}
         bench = write_bench(tmp_path, visa="@py", simulation=None, **{role: section})
         # Those with a language of their own get no answer at all.
-        with pytest.raises(
-            labcal.InstrumentError, match="no reply" if name in ("numato", "minicircuits-rc") else "wrong model"
+        with (
+            pytest.raises(
+                labcal.InstrumentError, match="no reply" if name in ("numato", "minicircuits-rc") else "wrong model"
+            ),
+            closing(build_drivers(load_bench(bench))[role]) as driver,
         ):
-            with closing(build_drivers(load_bench(bench))[role]) as driver:
-                driver.connect()
+            driver.connect()
 
 
 @pytest.mark.parametrize("name", [name for name in SERVED_SWITCHES if name != "lcus-1"])

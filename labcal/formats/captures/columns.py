@@ -10,7 +10,7 @@ from labcal.formats.captures.options import CaptureOptions
 from labcal.formats.captures.table import Table
 
 _NEVER_DATA = re.compile(r"sample in (buffer|window)|trigger|comment|x_value|time unit.*|unnamed: \d+")
-_TIME = re.compile(r"(time|date|zeit|timestamp|t)(\b|_).*")
+_TIME = re.compile(r"(time|date|zeit|timestamp|t|index|idx|n)(\b|_).*")
 _STAGE = re.compile(r"(?:stage|st|s)[ _]?(\d+)|flash")
 
 
@@ -44,7 +44,8 @@ def data_columns(table: Table, options: CaptureOptions) -> list[int]:
     gate = options.valid if options.strobe is None else options.strobe
     columns = [j for j in table.names if gate is None or j != find_column(table, gate)]
     if len(columns) > 1:
-        ignored = [j for j in columns if _is_bookkeeping(table, j, at_edge=j in (*columns[:2], columns[-1]))]
+        edges = (columns[0], columns[1], columns[-1]) if len(columns) > 2 else columns[:1]
+        ignored = [j for j in columns if _is_bookkeeping(table, j, at_edge=j in edges)]
         if ignored and len(ignored) < len(columns):
             table.remarks.append(f"ignored column {', '.join(map(table.label, ignored))}")
             columns = [j for j in columns if j not in ignored]
@@ -54,7 +55,7 @@ def data_columns(table: Table, options: CaptureOptions) -> list[int]:
 def _is_bookkeeping(table: Table, column: int, *, at_edge: bool) -> bool:
     """An index or a time: known by its name, or by always rising."""
     name = table.names[column].lower()
-    if not (at_edge or name):
+    if not (at_edge or _TIME.fullmatch(name) or _NEVER_DATA.fullmatch(name)):
         return False
     try:
         head = table.read(column, np.arange(min(table.rows, 200))).astype(np.float64)

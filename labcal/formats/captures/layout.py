@@ -118,14 +118,25 @@ def _first_sample(source: str, rows: Sequence[Row], start: int, body: list[Row],
         like = [is_decimal(cell) or (is_word(cell) and (j in hexadecimal or cell[0] in "xX")) for j, cell in cells]
         if sum(like) <= len(like) / 2 or (len(row) != width and not (like[0] and all(map(is_word, filter(None, row))))):
             continue
-        if len(cells) == 1 and cells[0][1].isalpha() and len(cells[0][1]) != len(body[-1][-1]) and index == start:
-            continue  # a header such as `adc`, which happens to be hexadecimal
+        if len(cells) == 1 and _is_hexadecimal_name(*cells[0], body):
+            continue
         if all(cell.isalpha() and cell[0] in "xX" for _, cell in cells):
             continue  # a name such as `x`, or a row that is no sample
         return index + _is_numbered_header(source, index, row, body)
     raise InputError(
         f"{source} holds no rows of numbers near its top. If it is bare binary words, say so with --raw; else "
         "try --delimiter or --skip."
+    )
+
+
+def _is_hexadecimal_name(column: int, cell: str, body: list[Row]) -> bool:
+    """A header such as `adc` or `d0`, above words that do not have its length."""
+    lengths = {len(row[column]) for row in body[1:] if len(row) > column}
+    return (
+        cell[0].isalpha()
+        and len(body) > 8
+        and len(cell) not in lengths
+        and (len(lengths) == 1 or cell.lower() == "adc")
     )
 
 

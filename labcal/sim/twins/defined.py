@@ -16,9 +16,16 @@ from labcal.sim.twins.base import HARDWARE_ERROR, Drive, GeneratorTwin, SwitchTw
 _ERROR_QUERY = b"SYST:ERR?"
 
 
+_LONG_FORMS = re.findall(
+    r"([A-Z]+)([a-z]+)",
+    "AMPLitude BURSt CLOSe ERRor FIXed FREQuency FUNCtion IMPedance INFinity MEASure OFFSet OUTPut POWer ROUTe "
+    "SHAPe SINusoid SOURce SQUare STATe SWEep SYSTem TEMPerature VOLTage CTYPe",
+)
+_SHORT = {short + rest.upper(): short for short, rest in _LONG_FORMS}
+
+
 def _short(word: str) -> str:
-    """SCPI's rule: four letters, or three if the fourth is a vowel."""
-    return word if len(word) <= 4 else word[: 3 if word[3] in "AEIOU" else 4]
+    return str(_SHORT.get(word, word))
 
 
 def _key(header: str, channel: int) -> str:
@@ -83,9 +90,8 @@ class DefinedGenerator(DefinedTwin, GeneratorTwin):
         words = ("OFF", "ON") if self._defaults["output"] == "OFF" else ("0", "1")  # Rigol answers in words
         if header.startswith((":OUTP", "OUTP")) and not header.endswith(("LOAD", "IMP")):
             argument = {"0": words[0], "OFF": words[0], "1": words[1], "ON": words[1]}.get(argument, argument)
-        argument = {"INF": "9.9E37"}.get(_short(argument) if argument.isalpha() else "", argument)
         load = self.get("load")
-        reply = super().handle(header, _short(argument) if argument.isalpha() else argument)
+        reply = super().handle(header, "9.9E37" if _short(argument) == "INF" else _short(argument))
         if header != "*RST" and load != self.get("load"):  # the real output stays, so the numbers change
             for name in ("amplitude", "offset"):
                 self._device._properties[name]._value = unloaded(self.get(name), load) / unloaded(1, self.get("load"))

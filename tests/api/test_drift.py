@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+from support import FOREGROUND, STILL, background, write_bench, write_sequence
+
+import labcal
+from labcal.api.running import run_prepared
+from labcal.sim.scoring import true_change_lsb
+
+DAY = 86400
+
+
+def test_ninety_days_over_two_runs_with_different_stages(tmp_path):
+    store = tmp_path / "s.db"
+    for stages in (4, 5):
+        steps = {"foreground": {"stages": stages}}, {"background": {"every": "5 h", "for": "45 d", "stages": stages}}
+        _, prepared = run_prepared(write_sequence(tmp_path, *steps), "ageing", store, None)
+    found, world = labcal.drift("SIM-AGEING", limit_lsb=3, store=store), prepared.rig.world
+
+    def true_change(days, kelvin):
+        return true_change_lsb(world.chip(days * DAY, 25 + kelvin), world.chip(0, 25))
+
+    assert found.updates == 2 * (1 + 216)
+    assert found.ageing_lsb_per_day.peak == pytest.approx(true_change(90, 0) / 90, rel=0.1)
+    assert found.temperature_lsb_per_k.peak == pytest.approx(true_change(0, 4) / 4, rel=0.1)
+    assert true_change((found.forecast.time - found.reference_time) / DAY, 0) == pytest.approx(3, rel=0.1)
+    assert np.argmax(found.stage_change_lsb) == 0
+    second = labcal.runs(store=store)[0].id
+    assert labcal.drift("SIM-AGEING", reference=second, store=store).change_lsb < 0.8 * found.change_lsb
+    labcal.save_calibration(labcal.run_calibration(second, store=store), tmp_path / "c.json")
+    assert labcal.drift("SIM-AGEING", reference=tmp_path / "c.json", store=store).change_lsb < 1e-3
+
+
+def test_a_still_chip_shows_no_trend_from_one_run_to_the_next(tmp_path):
+    sequence = write_sequence(tmp_path, FOREGROUND, background(every="1 h", updates=40))
+    for _ in range(2):
+        labcal.run(sequence, write_bench(tmp_path, simulation=STILL), store=tmp_path / "s.db")
+    found = labcal.drift("SIM-ROUGH", store=tmp_path / "s.db")
+    assert not found.ageing_lsb_per_day.significant
+    assert found.forecast is None

@@ -1,0 +1,130 @@
+import csv
+import json
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+from support import FOREGROUND, captured, write_sequence
+
+import labcal
+
+
+def test_the_demo_and_what_follows_from_it(cli, tmp_path):
+    demo = json.loads(cli("demo", "--json").stdout)
+    assert demo["status"] == "passed"
+    assert demo["before"]["inl_lsb"] > 10
+    assert demo["after"]["inl_lsb"] < 1 < demo["frozen"]["inl_lsb"]
+    assert demo["after"]["sfdr_db"] > demo["before"]["sfdr_db"] + 20
+    assert (tmp_path / "labcal-demo.png").read_bytes().startswith(b"\x89PNG")
+
+    rows = list(csv.DictReader(cli("log", demo["run"]).stdout.splitlines()))
+    assert [row["update"] for row in rows] == [str(n) for n in range(1, 102)]
+    assert [row["phase"] for row in rows] == ["foreground"] + ["background"] * 100
+    assert datetime.fromisoformat(rows[0]["time"]).tzinfo == UTC
+    late = json.loads(
+        cli("log", demo["run"], "--since", rows[-3]["time"], "--until", rows[-2]["time"], "--json").stdout
+    )
+    assert [row["update"] for row in late["updates"]] == [99, 100]
+    assert "relay,application" in cli("log", demo["run"], "--events").stdout
+
+    cli("export", demo["run"], "--format", "json", "-o", "cal.json")
+    saved = json.loads((tmp_path / "cal.json").read_text())
+    assert [float(rows[-1][f"theta_{label}"]) for label in saved["labels"]] == saved["theta"]
+    assert json.loads(cli("drift", "SIM-ROUGH", "--json").stdout)["change_lsb"] > 3
+    assert "Ageing" in cli("drift", "SIM-ROUGH").stdout
+    assert json.loads(cli("resume", demo["run"], "--json").stdout)["updates"] == 101
+
+    assert "ENOB" in cli("demo").stdout
+    listed = json.loads(cli("runs", "--json").stdout)["runs"]
+    assert [run["serial"] for run in listed] == ["SIM-ROUGH-2", "SIM-ROUGH"]
+    assert "is a database" in cli("report", demo["run"], "-o", "labcal.db", status=2).stderr
+
+
+def test_the_starter_files_run_as_they_are(cli, tmp_path):
+    cli("init", "my bench")
+    files = ("my bench/sequence.yaml", "--bench", "my bench/bench.yaml")
+    assert "source distortion" in cli("check", *files[1:]).stdout
+    assert "Relay moves:      7" in cli("run", *files, "--dry-run").stdout
+    assert not (tmp_path / "labcal.db").exists()
+    done = cli("run", *files, "--json", "--store", "other.db")
+    assert json.loads(done.stdout)["status"] == "passed"
+    assert len(done.stderr.splitlines()) < 20
+    assert "\x1b" not in done.stderr
+    assert "Nothing was written" in cli("init", "my bench", status=2).stderr
+
+
+def test_a_failed_run_exits_with_1(cli, tmp_path):
+    sequence = write_sequence(tmp_path, FOREGROUND, {"verify": {"limits": {"residual": {"max": "0.1 LSB"}}}})
+    done = cli("run", sequence, "--json", status=1)
+    assert json.loads(done.stdout)["status"] == "failed"
+    assert "above its max of 0.1" in done.stderr
+
+
+@pytest.fixture
+def fit(adc, tmp_path):
+    _, direct, scaled = captured(adc)
+    np.savetxt(tmp_path / "d.csv", direct, "%d", ";")
+    np.save(tmp_path / "s.npy", scaled)
+    np.save(tmp_path / "short.npy", scaled[:999])
+    return ["fit", "--adc", "paper-13b", "--direct", "d.csv", "--scaled", "s.npy", "--alpha", "0,5", "-o", "cal.json"]
+
+
+def test_from_two_files_to_firmware(cli, fit, tmp_path):
+    assert "d.csv: 65,536 samples; semicolon-separated" in cli(*fit, "--amplitude", "980 mV").stderr
+    cli("apply", "cal.json", "d.csv", "-o", "out.csv")
+    cli("apply", "cal.json", "d.csv", "-o", "out.npy")
+    assert np.array_equal(np.loadtxt(tmp_path / "out.csv"), np.load(tmp_path / "out.npy"))
+    before, after, again = (
+        json.loads(cli("measure", *arguments, "--json").stdout)
+        for arguments in (
+            ["d.csv", "--adc", "paper-13b"],
+            ["d.csv", "--cal", "cal.json", "--plot", "m.png"],
+            ["out.csv", "--adc", "paper-13b"],
+        )
+    )
+    assert after["snr_db"] > before["snr_db"] + 10
+    assert after["level_dbfs"] == pytest.approx(20 * np.log10(0.98), abs=1e-3)
+    assert again["sndr_db"] == pytest.approx(after["sndr_db"])
+    assert (tmp_path / "m.png").stat().st_size > 10_000
+    assert "window" in cli("measure", "out.npy").stdout
+    cli("export", "cal.json", "-o", "cal.v")
+    assert "module labcal_paper_13b" in (tmp_path / "cal.v").read_text()
+    np.save(tmp_path / "top.npy", [[6, 6, 6, 6, 6, 7]])
+    assert "outside the range" in cli("apply", "cal.json", "top.npy", "-o", "out.npy").stderr
+
+
+@pytest.mark.parametrize(
+    ("change", "status", "message"),
+    [
+        (["--direct", "none.csv"], 2, "Cannot read none.csv"),
+        (["--alpha", "1"], 2, "0 < α < 1"),
+        (["--method", "sdg"], 2, "did you mean 'sgd'"),
+        (["--scaled", "short.npy", "--pairing", "aligned"], 2, "d.csv and short.npy: Aligned records must"),
+        (["--method", "sgd", "--mu", "0.9"], 2, "stability bound"),
+        (["--scaled", "d.csv"], 1, "relay looks stuck"),
+        (["-o", "d.csv"], 2, "also an input"),
+        (["-o", "no/cal.json"], 2, "does not exist"),
+    ],
+    ids=str,
+)
+def test_a_failed_fit_leaves_the_output_as_it_was(cli, fit, tmp_path, change, status, message):
+    (tmp_path / "cal.json").write_text("earlier")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    done = cli(*fit, *change, "--json", status=status)
+    assert message in done.stderr
+    assert message in json.loads(done.stdout)["message"]
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_commands_on_a_missing_store_create_nothing(cli, tmp_path):
+    assert json.loads(cli("runs", "--json").stdout) == {"runs": []}
+    for command in (
+        ["log", "abc"],
+        ["resume", "abc"],
+        ["drift", "abc"],
+        ["report", "abc"],
+        ["export", "abc", "-o", "x"],
+    ):
+        assert "no run store" in cli(*command, status=2).stderr
+    assert not list(tmp_path.iterdir())
+    assert labcal.__version__ in cli("--version").stdout
