@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from labcal.bench import Context, ScpiInstrument
+from labcal.bench import Context, LinkError, ScpiInstrument
 
 _COMMAND_ERRORS = range(-199, -99)
 
@@ -73,7 +73,12 @@ class GeneratorBase(ScpiInstrument):
             if self.output_is_on() != on:
                 raise self.link.fault(f"its output did not switch {'on' if on else 'off'}.")
 
-        self.link.attempt(exchange)
+        try:
+            self.link.attempt(exchange)
+        except LinkError:
+            if self.identity and not on:
+                self.link.send_blind(f"{self.output_command.format(n=self.channel)} OFF")
+            raise
 
     def confirm_frequency(self, found: float, wanted: float) -> None:
         self.confirm("frequency", found, wanted, 2e-6)  # replies may have only seven digits

@@ -130,11 +130,14 @@ class Adc:
 
     def lookup(self, table: Floats, codes: object) -> Floats:
         """The sum over stages of a flat table's entry for each stage's active level."""
+        return self.lookup_checked(table, self.checked(codes))
+
+    def lookup_checked(self, table: Floats, checked: Codes) -> Floats:
+        """The same for codes that came from `checked`; others would read outside the table."""
         from labcal.adc.kernels import sum_tables
 
-        checked = self.checked(codes)
         values = np.empty(len(checked))
-        sum_tables(checked, self.starts, np.ascontiguousarray(table, dtype=np.float64), values)
+        sum_tables(checked, tuple(self.starts[:-1].tolist()), np.ascontiguousarray(table, dtype=np.float64), values)
         return values
 
     def output(self, codes: object) -> Floats:

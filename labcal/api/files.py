@@ -130,12 +130,11 @@ def matched(calibration: Calibration | str | Path, adc: Adc | str | Path | None)
 def _corrected(calibration: Calibration, codes: Codes) -> tuple[Floats, str | None]:
     """The corrected values, and a warning if any of them is not covered."""
     (low, high), adc = calibration.covered_range, calibration.adc
-    values = calibration.correction.apply(codes)
-    # The correction moves a value by far less than this, so most records need no second pass.
-    slack = float(np.abs(calibration.correction.table - adc.table).max()) * len(adc.stages)
-    if not len(values) or (values.min() > low + slack and values.max() < high - slack):
-        return values, None
-    count = outside(adc.output(codes), (low, high), adc.lsb)
+    values = adc.lookup_checked(calibration.correction.table, codes)
+    count = sum(  # in pieces that stay in the cache
+        outside(adc.lookup_checked(adc.table, codes[start : start + 2**14]), (low, high), adc.lsb)
+        for start in range(0, len(codes), 2**14)
+    )
     message = (
         f"{count:,} of {len(values):,} samples lie outside the range that the calibration covered, {low:+.3f} to "
         f"{high:+.3f} of full scale. Their correction is unproven."

@@ -9,6 +9,7 @@ import numpy as np
 from labcal.adc.wiring import decode, latency
 from labcal.arrays import Codes
 from labcal.bench.file import BenchFile
+from labcal.bench.link import LinkError
 from labcal.bench.roles import Role
 from labcal.clock import Clock
 from labcal.errors import InputError, InstrumentError, LabcalError
@@ -67,7 +68,7 @@ class Bench:
         if role in self._broken:
             with self._driver(role) as driver:
                 identity = str(driver.connect())
-            if identity != self.identities[role]:
+            if identity != self.identities.get(role):
                 raise InstrumentError(f"{self._name(role)}: it now identifies as {identity!r}.")
             self._broken.discard(role)
 
@@ -85,12 +86,20 @@ class Bench:
         if not self._may_be_on:
             return
         try:
-            self._mend("generator")
-            with self._driver("generator") as generator:
-                generator.set_output(False)
+            try:
+                self._switch_off()
+            except LinkError:
+                raise  # the link has been reopened already
+            except LabcalError:
+                self._mend("generator")
+                self._switch_off()
         except LabcalError as error:
             raise OutputMayBeOn(f"THE GENERATOR'S OUTPUT MAY STILL BE ON. Switch it off by hand. {error}") from error
         self._may_be_on = False
+
+    def _switch_off(self) -> None:
+        with self._driver("generator") as generator:
+            generator.set_output(False)
 
     def select(self, path: str) -> None:
         """Move the switch with the generator off: between contacts the ADC may lose its termination."""

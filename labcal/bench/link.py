@@ -62,6 +62,13 @@ class Link:
             "Check its power, its cable, and its `resource` and `timeout` in the bench file."
         )
 
+    def send_blind(self, command: str) -> None:
+        """A last resort for an instrument that no longer answers but may still listen."""
+        with suppress(LinkError):
+            self._open()
+            self.write(command)
+        self.close()
+
     def fault(self, message: str) -> InstrumentError:
         """An error that trying again would not cure."""
         return InstrumentError(f"{self.name}: {message}")
@@ -141,6 +148,11 @@ class Link:
         return getattr(session, "interface", None)
 
     def _reopen(self) -> None:
+        self._open()
+        for handshake in self.handshakes:
+            handshake()
+
+    def _open(self) -> None:
         self.close()
         manager = self._manager()
         with self._translated("could not open it"):
@@ -155,8 +167,6 @@ class Link:
                 if self.xon_xoff:
                     self._resource.flow_control = 1  # VI_ASRL_FLOW_XON_XOFF
                 self._drain()
-        for handshake in self.handshakes:
-            handshake()
 
     def _drain(self) -> None:
         """Reopening a serial port does not cancel a reply that is on its way: wait for it, and drop it."""

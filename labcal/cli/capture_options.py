@@ -21,6 +21,7 @@ _OPTIONS: dict[str, tuple[type, str, list[str]]] = {
     "bits": (int, "The width of plain output codes.", []),
     "sheet": (str, "The sheet of a workbook, or the variable of a .mat file.", ["--sheet", "--variable"]),
     "skip": (int, "The lines above the first sample, header included.", []),
+    "skip_empty": (bool, "In a single column, empty lines are not missing samples.", ["--skip-empty"]),
     "delimiter": (str, "comma, semicolon, tab or space.", []),
     "decimal": (str, "point or comma.", []),
 }
@@ -44,7 +45,7 @@ def reads_captures(command: Callable[..., None]) -> Callable[..., None]:
         inspect.Parameter(
             name,
             inspect.Parameter.KEYWORD_ONLY,
-            default=None,
+            default=False if kind is bool else None,
             annotation=Annotated[kind | None, typer.Option(*flags, help=text)],
         )
         for name, (kind, text, flags) in _OPTIONS.items()

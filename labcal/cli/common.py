@@ -80,7 +80,7 @@ def show_log(name: str, level: str) -> None:
         def emit(self, record: logging.LogRecord) -> None:
             say(record.getMessage())
 
-    logging.getLogger(name).addHandler(Handler())
+    logging.getLogger(name).handlers = [Handler()]
     logging.getLogger(name).setLevel(level)
 
 

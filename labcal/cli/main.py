@@ -9,7 +9,7 @@ import typer
 
 import labcal
 from labcal.cli import bench, calibrate, export, history, measure, run, simulate
-from labcal.cli.common import fail
+from labcal.cli.common import Verbose, fail, show_traffic
 from labcal.errors import InputError, LabcalError, StoreError
 from labcal.sequencer.signals import own_the_process
 
@@ -37,8 +37,9 @@ def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
+    verbose: Verbose = False,
 ) -> None:
-    pass
+    show_traffic(verbose)
 
 
 def main() -> None:

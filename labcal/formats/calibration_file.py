@@ -76,7 +76,7 @@ def calibration_from_dict(data: object, source: str) -> Calibration:
         raise InputError(f"{source} is not a labcal calibration. `labcal fit` and `labcal export` write one.")
     if data.get("format_version") != FORMAT_VERSION:
         raise InputError(
-            f"{source} has format version {data.get('format_version')}, and this labcal reads up to "
+            f"{source} has format version {data.get('format_version')!r}, and this labcal reads up to "
             f"{FORMAT_VERSION}. Upgrade labcal."
         )
     document = Document(source, "", data, {})

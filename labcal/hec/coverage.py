@@ -43,7 +43,7 @@ def scored_range(covered: tuple[float, float]) -> tuple[float, float]:
 def outside(y: Floats, covered: tuple[float, float], lsb: float) -> int:
     """How many samples lie beyond a covered range by more than noise explains."""
     margin = max(8 * lsb, 0.002)
-    return int(np.count_nonzero((y < covered[0] - margin) | (y > covered[1] + margin)))
+    return int(np.count_nonzero(y < covered[0] - margin) + np.count_nonzero(y > covered[1] + margin))
 
 
 def typical_codes(pairs: Pairs, use: np.ndarray, span: tuple[float, float], table: Floats) -> Codes:
@@ -51,7 +51,7 @@ def typical_codes(pairs: Pairs, use: np.ndarray, span: tuple[float, float], tabl
 
     Where the signal left a stretch unvisited, an ideal converter's codes stand in.
     """
-    adc, x = pairs.adc, pairs.adc.lookup(table, pairs.direct.codes)
+    adc, x = pairs.adc, pairs.adc.lookup_checked(table, pairs.direct.codes)
     rows = np.flatnonzero(use & (x >= span[0]) & (x <= span[1]))
     codes = pairs.direct.codes.take(rows, axis=0)
     example = np.full(adc.starts[-1], -1)

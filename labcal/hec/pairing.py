@@ -36,7 +36,7 @@ def pair_by_phase(adc: Adc, direct: Codes, scaled: Codes) -> Pairs:
         table = study(pairs).solution.table
     except CalibrationError:
         return pairs
-    values = [adc.lookup(table, side.codes) for side in sides]
+    values = [adc.lookup_checked(table, side.codes) for side in sides]
     phases = [track_phase(y, fit_sine(y), _LIKELY_WANDER) for y in values]
     return _match(sides, phases, sines[0])
 

@@ -24,14 +24,14 @@ class Record(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """One path's samples."""
+    """One path's samples, as checked codes."""
 
     adc: Adc
     codes: Codes
 
     @cached_property
     def y(self) -> Floats:
-        return self.adc.output(self.codes)
+        return self.adc.lookup_checked(self.adc.table, self.codes)
 
     @cached_property
     def tail(self) -> Ints:

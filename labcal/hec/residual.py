@@ -76,7 +76,7 @@ def dead_zone_error(direct: Side, table: Floats) -> float:
     inside = direct.suspect & ~direct.overdriven
     if not inside.any():
         return 0.0
-    values, first, hits = np.unique(adc.lookup(table, direct.codes), return_index=True, return_counts=True)
+    values, first, hits = np.unique(adc.lookup_checked(table, direct.codes), return_index=True, return_counts=True)
     gaps = np.diff(values, prepend=values[0], append=values[-1])
     gap = np.where(direct.tail[first] > 0, gaps[1:], gaps[:-1])
     crowded = hits >= np.maximum(8, 0.1 * len(inside) * gap / np.ptp(values))
@@ -110,7 +110,7 @@ class Homogeneity:
 def homogeneity(pairs: Pairs, table: Floats) -> Homogeneity:
     line = check_pairs(pairs)
     use = ~(pairs.direct.overdriven | pairs.scaled.overdriven)
-    direct, scaled = (pairs.adc.lookup(table, side.codes) for side in (pairs.direct, pairs.scaled))
+    direct, scaled = (pairs.adc.lookup_checked(table, side.codes) for side in (pairs.direct, pairs.scaled))
     # The correction's own gain is divided out, so that shrinking the output cannot pass for an improvement.
     gain = float(np.cov(direct, pairs.direct.y)[0, 1] / pairs.direct.y.var(ddof=1))
     design = np.vstack([direct, np.ones(len(direct)), *([] if pairs.timing is None else pairs.timing)])

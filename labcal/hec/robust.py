@@ -78,7 +78,7 @@ def _leeway(pairs: Pairs) -> Floats:
     adc, sides = pairs.adc, (pairs.direct.codes, pairs.scaled.codes)
     rare = level_counts(adc, sides[0]) + level_counts(adc, sides[1]) < _RARE * len(pairs)
     weights = rare * adc.scales[adc.stage_of]
-    return adc.lookup(weights, sides[0]) + adc.lookup(weights, sides[1])
+    return adc.lookup_checked(weights, sides[0]) + adc.lookup_checked(weights, sides[1])
 
 
 def _rough_fit(pairs: Pairs, frame: Frame, use: Mask, dependence: Dependence) -> Solution:
@@ -103,12 +103,12 @@ def study(pairs: Pairs, similar: Solution | None = None) -> Study:
     screening.check_count(int(use.sum()), screening.MIN_PAIRS // 2)
     screening.check_spread(pairs.direct.y[use], adc, 0.0)
     frame = Frame(line, *covered_range(pairs.direct.y[use]), adc.table)
-    distinct = np.count_nonzero(np.diff(np.sort(pairs.direct.y[use]))) + 1
+    distinct = np.count_nonzero(np.bincount(((pairs.direct.y[use] + 2) / adc.lsb + 0.25).astype(np.int64)))
     dependence = Dependence(pairs.reuse, int(distinct), (frame.high - frame.low) / adc.lsb + 1)
 
     leeway = _leeway(pairs)
     solution = similar or _rough_fit(pairs, frame, use & (leeway == 0), dependence)
-    direct, scaled = (adc.lookup(solution.table, side.codes) for side in (pairs.direct, pairs.scaled))
+    direct, scaled = (adc.lookup_checked(solution.table, side.codes) for side in (pairs.direct, pairs.scaled))
     line = screening.fit_line(direct[use], scaled[use])
     off_line = np.abs(scaled - line.alpha * direct - line.offset)
     plausible = pairs.unclipped & (

@@ -28,7 +28,7 @@ def check_count(pairs: int, needed: int = MIN_PAIRS) -> None:
 
 def _spread(y: Floats) -> float:
     """The rms about the mean, deaf to a few glitches."""
-    some = np.sort(y[:: len(y) // 4096 | 1])
+    some = np.sort(y[:: len(y) // 2048 | 1])
     low, high = some[len(some) // 50], some[-1 - len(some) // 50]
     return float(np.clip(y, low - (high - low), high + (high - low)).std())
 
@@ -114,7 +114,7 @@ class Line:
 
 def robust_rms(residual: Floats) -> float:
     """The standard deviation that the bulk of the values implies."""
-    sizes = np.sort(np.abs(residual[:: len(residual) // 8192 | 1]))
+    sizes = np.sort(np.abs(residual[:: len(residual) // 2048 | 1]))
     return float(sizes[int(0.8 * len(sizes))] / 1.2816)
 
 

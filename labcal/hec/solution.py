@@ -61,7 +61,7 @@ class Solution:
         return np.asarray(table * (gain @ self.table) / (gain @ table) + self.fitted - self.table)
 
     def residual(self, pairs: Pairs, terms: Floats) -> Floats:
-        direct, scaled = (pairs.adc.lookup(self.fitted, side.codes) for side in (pairs.direct, pairs.scaled))
+        direct, scaled = (pairs.adc.lookup_checked(self.fitted, side.codes) for side in (pairs.direct, pairs.scaled))
         return scaled - self.alpha * direct - self.coefficients @ terms[: len(self.coefficients)]
 
     def smooth_chi_square(self) -> float:

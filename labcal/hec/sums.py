@@ -30,7 +30,7 @@ class Frame:
 
     def position(self, pairs: Pairs) -> Floats:
         """The input on a scale of ±1, from both samples in the mix whose noise the residual does not share."""
-        direct, scaled = (pairs.adc.lookup(self.table, side.codes) for side in (pairs.direct, pairs.scaled))
+        direct, scaled = (pairs.adc.lookup_checked(self.table, side.codes) for side in (pairs.direct, pairs.scaled))
         x = (direct + self.line.alpha * (scaled - self.line.offset)) / (1 + self.line.alpha**2)
         return np.clip((2 * x - self.low - self.high) / (self.high - self.low), -1.05, 1.05)
 

@@ -34,7 +34,11 @@ class BackgroundStep:
         self._position = position = state.position
         self._gap: float | None = None  # the length of an outage that may just have ended
         if not position.begun:
-            self._anchor_to(None if self._spec.calibration == FRESH else step.calibration or state.calibration)
+            anchor = None if self._spec.calibration == FRESH else step.calibration or state.calibration
+            if anchor is None or anchor.origin.get("run") != state.run:
+                made = "zero" if anchor is None else f"the calibration of {anchor.origin.get('time', 'a file')}"
+                state.tell("result", f"starting from {made}")
+            self._anchor_to(anchor)
             position.begun = True
         self._new_tracker()
         # A resumed step waits out the rest of its interval. The time that it was down does not count.

@@ -17,6 +17,7 @@ from labcal.hec.screening import check_alpha
 START = 1 / 8  # of the target: still 12 dB low after a wrong load setting doubles it
 APPROACH = (0.5, 0.85, 1.0)  # of the target; each step is planned from the reading before it
 _WEAK = 10 ** (-2 / 20)  # cables and an uncalibrated ADC's gain explain less than this
+_LINEAR = 0.9  # of the gain at the step before
 _HEADROOM = 0.98  # of `max_input`, since the ADC that measures it is not yet calibrated
 _PROBE_SAMPLES = 4096
 
@@ -117,7 +118,13 @@ def approach(bench: Bench, frequency: float | None, target: float, reading: Read
         if reading.gain < _WEAK * (0.9 if share == APPROACH[0] else 1):
             raise _weak(reading)
         safe = reading.setting * _HEADROOM * max_input / max(reading.peak, reading.amplitude)
-        reading = read(bench, frequency, min(share * target / reading.gain, safe, most))
+        before, reading = reading, read(bench, frequency, min(share * target / reading.gain, safe, most))
+        if share != APPROACH[0] and not _LINEAR < reading.gain / before.gain < 1 / _LINEAR:
+            raise CalibrationError(
+                f"The direct gain went from {before.gain:.2f} to {reading.gain:.2f} as the level rose, so the ADC's "
+                "readings cannot be trusted to set it. Look for a clamp or a buffer that clips, a loose contact, or a "
+                "stuck comparator."
+            )
     if reading.setting == most and reading.amplitude < 0.95 * target:
         raise _weak(reading, ", more than `max_input` leaves room for")
     return reading

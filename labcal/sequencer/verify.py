@@ -70,6 +70,8 @@ def _figures(found: Verification) -> dict[str, Any]:
     if found.unmeasured:
         notes.append(f"INL could not be measured. {found.unmeasured}")
     return {
+        "residual_lsb": found.after.homogeneity.residual_lsb,
+        "systematic_lsb": found.after.homogeneity.systematic_lsb,
         "before": side(found.before),
         "after": side(found.after),
         "inl_range": None if found.inputs is None else [float(found.inputs[0]), float(found.inputs[-1])],

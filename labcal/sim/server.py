@@ -133,6 +133,8 @@ class Server:
                 data[role]["settle"] = "1 ms"
         shipped = file.adc_document.source.startswith(str(shipped_folder()))
         data["dut"] |= {"driver": "scpi-adc", "adc": file.spec.dut.adc if shipped else adc_name}
+        # Its own serial, so that a rehearsal never joins the history of the chip that it imitates.
+        data["dut"]["serial"] = f"SERVED-{file.spec.dut.serial}"
         data["dut"].pop("options", None)
         return _dump(_with_numbers(data)), None if shipped else _dump(adc_to_dict(file.adc))
 

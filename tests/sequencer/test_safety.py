@@ -98,6 +98,29 @@ def test_a_generator_that_cannot_be_reached_is_announced_loudly(tmp_path, labcal
     assert labcal_bench.output_on
 
 
+def test_a_generator_that_stops_answering_is_still_told_to_switch_off(tmp_path, labcal_bench, monkeypatch):
+    twin = labcal_bench._rig.twins["generator"]
+
+    def watch(progress, respond=twin.respond):
+        if progress.kind == "level":
+            monkeypatch.setattr(twin, "respond", lambda command: respond(command)[:0])
+            labcal_bench.inject("dropped-connection:generator:0")  # so the first OFF is lost
+            raise KeyboardInterrupt
+
+    bench = write_bench(tmp_path, labcal_bench.path, generator={"timeout": "0.3 s"})
+    with pytest.raises(labcal.InstrumentError, match="OUTPUT MAY STILL BE ON"):
+        labcal.run("two-phase", bench, watch=watch)
+    assert not labcal_bench.output_on
+
+
+def test_an_input_that_clamps_stops_the_level_from_rising(tmp_path, labcal_bench, monkeypatch):
+    world = labcal_bench._rig.world
+    monkeypatch.setattr(world, "_at_adc", lambda source, plain=world._at_adc: plain(source).clip(-0.55, 0.55))
+    run = labcal.run(write_sequence(tmp_path, FOREGROUND), labcal_bench)
+    assert "clamp" in run.message
+    assert labcal_bench._rig.drive().peak / 2 < 0.9
+
+
 @pytest.mark.parametrize(
     ("truth", "finding", "verdict"),
     [

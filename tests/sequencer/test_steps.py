@@ -188,6 +188,6 @@ def test_a_sleeping_pc_or_a_clock_step_causes_no_burst(go, monkeypatch):
 
 
 def test_a_rehearsal_never_joins_a_real_chips_history(go, labcal_bench, tmp_path):
-    labcal.run(write_sequence(tmp_path, FOREGROUND), labcal_bench)
+    assert labcal.run(write_sequence(tmp_path, FOREGROUND), labcal_bench).serial == "SERVED-SIM-ROUGH"
     with pytest.raises(labcal.InputError, match="runs of a real chip"):
-        go(FOREGROUND)
+        go(FOREGROUND, dut={"serial": "SERVED-SIM-ROUGH"})

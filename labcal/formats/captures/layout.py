@@ -14,6 +14,8 @@ SEPARATORS: dict[Delimiter, str] = {"comma": ",", "semicolon": ";", "tab": "\t",
 COMMENT = ("#", "//", "%")
 _VIVADO_RADIX: dict[str, Radix] = {"HEX": "hex", "BINARY": "bin", "UNSIGNED": "dec", "SIGNED": "dec"}
 
+_DAMAGED = re.compile(r"(?i)[-+]?(nan|inf(inity)?)|n/?a|null|none|#.*|[-?]+|[-+]?\d[\w.,]*")
+
 Row = list[str]
 
 
@@ -43,7 +45,7 @@ def is_comment(row: Row) -> bool:
 def find_delimiter(lines: Sequence[str]) -> Delimiter:
     """Judged on the last lines given, which are past any preamble."""
     content = [line for line in lines if line.strip(" \t,;") and not line.lstrip().startswith(COMMENT)]
-    body = [re.sub(r'"[^"]*"', "0", line) for line in content[-min(len(content) // 2 + 1, 200) :]]
+    body = [re.sub(r'"[^"]*"', "cell", line) for line in content[-min(len(content) // 2 + 1, 200) :]]
     for name in ("semicolon", "tab"):
         if sum(SEPARATORS[name] in (line if name == "semicolon" else line.rstrip()) for line in body) > len(body) / 2:
             return "comma" if name == "tab" and all(",\t" in line for line in body) else name
@@ -111,18 +113,27 @@ def _first_sample(source: str, rows: Sequence[Row], start: int, body: list[Row],
 
     numeric = usual(is_word)
     hexadecimal = [j for j in numeric if any(len(row) > j and not is_decimal(row[j]) for row in body[1:] or body)]
-    for index, row in enumerate(rows[start:], start):
-        if not row or is_comment(row):
-            continue
+
+    def likeness(row: Row) -> float:
+        """The share of a row's cells that look as those of the samples do."""
         cells = [(j, row[j]) for j in numeric if j < len(row) and row[j]]
-        like = [is_decimal(cell) or (is_word(cell) and (j in hexadecimal or cell[0] in "xX")) for j, cell in cells]
-        if sum(like) <= len(like) / 2 or (len(row) != width and not (like[0] and all(map(is_word, filter(None, row))))):
-            continue
+        if not cells or all(cell.isalpha() and cell[0] in "xX" for _, cell in cells):
+            return 0  # a name such as `x`, or a logic analyser's row of X
         if len(cells) == 1 and _is_hexadecimal_name(*cells[0], body):
-            continue
-        if all(cell.isalpha() and cell[0] in "xX" for _, cell in cells):
-            continue  # a name such as `x`, or a row that is no sample
-        return index + _is_numbered_header(source, index, row, body)
+            return 0
+        like = [
+            is_decimal(cell) or _DAMAGED.fullmatch(cell) or (is_word(cell) and (j in hexadecimal or cell[0] in "xX"))
+            for j, cell in cells
+        ]
+        if len(row) != width and not (like[0] and all(map(is_word, filter(None, row)))):
+            return 0
+        return sum(map(bool, like)) / len(like)
+
+    content = [(index, row) for index, row in enumerate(rows[start:], start) if row and not is_comment(row)]
+    for (index, row), (_, following) in zip(content, [*content[1:], (0, [])], strict=True):
+        # Half a sample is one that is damaged, unless a header follows it.
+        if (share := likeness(row)) > 0.5 or (share == 0.5 and likeness(following) > 0.5):
+            return index + _is_numbered_header(source, index, row, body)
     raise InputError(
         f"{source} holds no rows of numbers near its top. If it is bare binary words, say so with --raw; else "
         "try --delimiter or --skip."

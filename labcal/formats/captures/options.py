@@ -26,6 +26,7 @@ class CaptureOptions:
     raw: str | None = None  # the file is bare binary words, such as u16le
     sheet: str | None = None  # of a workbook, or the variable of a .mat file
     skip: int | None = None  # the lines above the first sample, header included
+    skip_empty: bool = False  # in a single column, empty lines are not missing samples
     delimiter: Delimiter | None = None
     decimal: Decimal | None = None
     bits: int | None = None  # of plain output codes

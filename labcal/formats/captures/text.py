@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
@@ -77,16 +78,20 @@ def _quickly(
     small = whole and all(len(cell) == 1 for row in head for cell in row)
     separator = {"comma": ",", "semicolon": ";", "tab": "\t", "space": None}[delimiter]
     try:
-        matrix = np.loadtxt(
-            io.StringIO(text),
-            np.uint8 if small else np.int64 if whole else np.float64,
-            comments=None,
-            delimiter=separator,
-            skiprows=layout.first,
-            ndmin=2,
-        )
-    except (ValueError, OverflowError):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")  # older NumPy only warns as it cuts 3.5 down to a whole number
+            matrix = np.loadtxt(
+                io.StringIO(text),
+                np.uint8 if small else np.int64 if whole else np.float64,
+                comments=None,
+                delimiter=separator,
+                skiprows=layout.first,
+                ndmin=2,
+            )
+    except (ValueError, OverflowError, Warning):
         return None
+    if layout.width == 1 and len(matrix) != text.rstrip().count("\n") + 1 - layout.first:
+        return None  # it passed over empty lines, which here may be missing samples
     return matrix if matrix.shape[1] == layout.width else None
 
 
@@ -126,6 +131,13 @@ def grid_table(source: str, rows: Sequence[Row], layout: Layout, options: Captur
         return values
 
     used = [j for j in range(layout.width) if any(len(row) > j and row[j] for row in body)]
+    if len(used) == 1 and empty and not options.skip_empty and np.ptp(np.diff(numbers)):
+        gap = next((n for n in range(numbers[0], numbers[-1]) if not rows[n]), None)
+        if gap is not None:
+            raise InputError(
+                f"{source}, line {gap + 1}, column {used[0] + 1}: an empty line in a single column may be a missing "
+                "sample, and dropping it would shift every later one. If none is missing, say --skip-empty."
+            )
     names = {j: layout.names[j] if j < len(layout.names) else "" for j in used}
     table = Table(source, len(body), names, read, lambda row: f"line {numbers[row] + 1}", remarks)
     return table
