@@ -112,6 +112,7 @@ def main() -> None:
         ("least squares, q = 4", "ls", UNCLIPPED, Correction.zero(ADC, 4)),
         ("SGD, μ = 0.2, one-hot", "sgd", UNCLIPPED, one_hot),
         ("SGD, μ = 0.2", "sgd", long, z),
+        ("SGD, μ = 0.02", "sgd", replace(UNCLIPPED, samples=3_000_000), z, 0.02),
         ("least squares", "ls", PAPER, z),
     ]
     table(["Method", "Pairs", "Amplitude", "Median", "Worst", "Chips under 0.4"], (row(*case) for case in cases))

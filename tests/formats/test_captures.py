@@ -247,6 +247,7 @@ def with_line(number, text, lines=None):
         (npy(np.zeros((2, 2, 2))), "has shape"),
         (workbook("one", "two"), "several sheets: one, two.*--sheet"),
         (mat(a=CODES, b=CODES), "several variables.*--variable"),
+        (mat(c=CODES)[:176] + b"\xe3" + mat(c=CODES)[177:], "damaged .mat"),  # no such type: SciPy crashes on it
         (b"MATLAB 7.3 MAT-file" + bytes(200), "-v7"),
     ],
     ids=lambda value: value[:40] if isinstance(value, str) else "",

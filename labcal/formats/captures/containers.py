@@ -1,6 +1,5 @@
-"""Captures in binary files: .npy, bare words, .xlsx and .mat. Nothing here is ever unpickled."""
+"""Captures in binary files: .npy, bare words and .xlsx. Nothing here is ever unpickled."""
 
-import math
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -14,17 +13,16 @@ from labcal.config.model import suggestion
 from labcal.errors import InputError
 from labcal.formats.captures.layout import Row, find_layout, trimmed
 from labcal.formats.captures.options import RAW_WORD, CaptureOptions
-from labcal.formats.captures.table import MAX_COLUMNS, MAX_SAMPLES, Table, check_size
+from labcal.formats.captures.table import MAX_COLUMNS, Table, check_size
 from labcal.formats.captures.text import grid_table
 
 MAX_STREAMED_SAMPLES = 2_000_000_000
 MAX_UNPACKED_BYTES = 512 * 2**20  # of a workbook or a .mat variable
 _WORKBOOK_ROWS = 2**20
-_MAT_NUMBERS = {"double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
 
 
 @contextmanager
-def _damage(source: object, kind: str) -> Iterator[None]:
+def damage_reported(source: object, kind: str) -> Iterator[None]:
     """The libraries raise whatever their parsers happen to meet in a damaged file."""
     try:
         with warnings.catch_warnings():
@@ -36,7 +34,7 @@ def _damage(source: object, kind: str) -> Iterator[None]:
         raise InputError(f"{source} is a damaged {kind} file ({str(error)[:80]}). Save it again.") from error
 
 
-def _as_rows(source: str, shape: tuple[int, ...]) -> tuple[int, int, bool]:
+def as_rows(source: str, shape: tuple[int, ...]) -> tuple[int, int, bool]:
     """Rows, columns, and whether the array has its samples along the other axis."""
     if not 1 <= len(shape) <= 2:
         raise InputError(f"{source} has shape {shape}. A capture is one row per sample and one column per stage.")
@@ -59,7 +57,7 @@ class ArrayFile:
     def table(self, start: int, stop: int) -> Table:
         count = min(stop, self.rows) - start
         check_size(str(self.path), count, self.columns)
-        with _damage(self.path, "array"), self.path.open("rb") as stream:
+        with damage_reported(self.path, "array"), self.path.open("rb") as stream:
 
             def read(first: int, items: int) -> np.ndarray:
                 stream.seek(self.offset + first * self.dtype.itemsize)
@@ -75,7 +73,7 @@ class ArrayFile:
 
 
 def open_npy(path: Path) -> ArrayFile:
-    with _damage(path, ".npy"), path.open("rb") as stream:
+    with damage_reported(path, ".npy"), path.open("rb") as stream:
         version = np.lib.format.read_magic(stream)
         reader = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
         shape, fortran, dtype = reader(stream)
@@ -83,7 +81,7 @@ def open_npy(path: Path) -> ArrayFile:
     parts = [dtype[name] for name in dtype.names] if dtype.names and len(shape) == 1 else [dtype]
     if any(part.kind not in "buif" for part in parts):
         raise InputError(f"{path} holds {str(dtype)[:40]}, not plain numbers. Save integers or floats.")
-    rows, columns, transposed = _as_rows(str(path), shape)
+    rows, columns, transposed = as_rows(str(path), shape)
     check_size(str(path), max(rows, 0), max(columns, 0), MAX_STREAMED_SAMPLES)
     if path.stat().st_size - offset < rows * columns * dtype.itemsize:
         raise InputError(f"{path} is cut short: its header promises {rows:,} samples. Save or copy it again.")
@@ -104,7 +102,7 @@ def open_raw(path: Path, word: str, stages: int, packed_bits: int) -> ArrayFile:
     return ArrayFile(path, 0, dtype, rows, columns, False, f"raw {word} words")
 
 
-def _choose(path: Path, what: str, names: list[str], wanted: str | None) -> str:
+def choose_part(path: Path, what: str, names: list[str], wanted: str | None) -> str:
     if wanted in names or (wanted is None and len(names) == 1):
         return wanted or names[0]
     if not names:
@@ -117,7 +115,7 @@ def _choose(path: Path, what: str, names: list[str], wanted: str | None) -> str:
 def read_workbook(path: Path, options: CaptureOptions) -> Table:
     import openpyxl
 
-    with _damage(path, ".xlsx"), path.open("rb") as stream:
+    with damage_reported(path, ".xlsx"), path.open("rb") as stream:
         with zipfile.ZipFile(stream) as archive:
             if "[Content_Types].xml" not in archive.namelist():
                 raise InputError(f"{path} is an archive but not a workbook. Unpack it, or save one array as .npy.")
@@ -131,32 +129,10 @@ def read_workbook(path: Path, options: CaptureOptions) -> Table:
             for sheet in book.worksheets
             if any(str(value)[:1].isdigit() for row in sheet.iter_rows(max_row=1000, values_only=True) for value in row)
         ]
-        name = _choose(path, "sheet", filled, options.sheet)
+        name = choose_part(path, "sheet", filled, options.sheet)
         rows: list[Row] = []
         for values in book[name].iter_rows(values_only=True):
             rows.append(trimmed(["" if value is None else str(value).strip() for value in values[: MAX_COLUMNS + 1]]))
             check_size(str(path), len(rows), 1, _WORKBOOK_ROWS)
     layout = find_layout(str(path), rows[: 1000 + (options.skip or 0)], options)
     return grid_table(str(path), rows, layout, options, [f"sheet {name!r} from line {layout.first + 1}"])
-
-
-def read_mat(path: Path, options: CaptureOptions) -> Table:
-    from scipy.io import loadmat, whosmat
-
-    with _damage(path, ".mat"), path.open("rb") as stream:
-        if stream.read(10) == b"MATLAB 7.3":
-            raise InputError(f"{path} is a version 7.3 .mat file, which is not read. Save it with save(..., '-v7').")
-        shapes = {
-            name: shape
-            for name, shape, kind in whosmat(path, appendmat=False)
-            if kind in _MAT_NUMBERS and math.prod(shape) > 1
-        }
-        name = _choose(path, "variable", list(shapes), options.sheet)
-        rows, columns, transposed = _as_rows(str(path), tuple(shapes[name]))
-        check_size(str(path), rows, columns, min(MAX_SAMPLES, MAX_UNPACKED_BYTES // 8 // columns))
-        array = np.asarray(loadmat(path, appendmat=False, variable_names=[name])[name])
-        if array.dtype.kind not in "buif":
-            raise InputError(f"{path}: the variable {name} is not real numbers.")
-    return Table.of_array(
-        str(path), array.T if transposed else array, [f"variable {name!r}" + ", transposed" * transposed]
-    )

@@ -145,6 +145,7 @@ def _is_hexadecimal_name(column: int, cell: str, body: list[Row]) -> bool:
     lengths = {len(row[column]) for row in body[1:] if len(row) > column}
     return (
         cell[0].isalpha()
+        and is_word(cell)
         and len(body) > 8
         and len(cell) not in lengths
         and (len(lengths) == 1 or cell.lower() == "adc")

@@ -10,7 +10,8 @@ from labcal.adc.wiring import latency
 from labcal.arrays import Codes, Floats
 from labcal.errors import InputError
 from labcal.formats.captures.columns import data_columns, gated
-from labcal.formats.captures.containers import ArrayFile, open_npy, open_raw, read_mat, read_workbook
+from labcal.formats.captures.containers import ArrayFile, open_npy, open_raw, read_workbook
+from labcal.formats.captures.matlab import read_mat
 from labcal.formats.captures.options import CaptureOptions
 from labcal.formats.captures.stages import packed_bits, plain_values, stage_codes
 from labcal.formats.captures.table import Table

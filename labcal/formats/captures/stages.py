@@ -29,7 +29,7 @@ def packed_bits(adc: Adc) -> int:
 
 def _whole(table: Table, column: int) -> Ints:
     values = table.finite(column)
-    if values.dtype.kind == "f" and (bad := (values != np.floor(values)) | (np.abs(values) > 2.0**53)).any():
+    if values.dtype.kind == "f" and (bad := (values != np.floor(values)) | (np.abs(values) > np.float64(2**53))).any():
         row = int(np.argmax(bad))
         raise table.error(row, column, f"{values[row]} is not a whole code. Check --columns and --decimal.")
     return values.astype(np.int64)

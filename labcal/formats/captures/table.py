@@ -61,7 +61,7 @@ class Table:
 
     def finite(self, column: int) -> np.ndarray:
         values = self.read(column, None)
-        if values.dtype.kind == "f" and not (good := np.abs(values) < 1e100).all():
+        if values.dtype.kind == "f" and not (good := np.abs(values) < np.float64(1e100)).all():
             row = int(np.argmin(good))
             raise self.error(row, column, f"{values[row]} is not a sample. {DO_NOT_DROP}")
         return values
