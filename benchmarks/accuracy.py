@@ -91,7 +91,8 @@ def scored(all_trials: list[Trial], **options: Any) -> Floats:
             calibration = labcal.fit(chip.adc, direct, scaled, 0.5, **options)
         except labcal.LabcalError:
             continue
-        found.append((peak_inl(chip, calibration.correction), calibration.remaining_error_lsb or np.nan))
+        span = min(0.95, *(abs(end) - 0.01 for end in calibration.covered_range))  # strong harmonics flatten one crest
+        found.append((peak_inl(chip, calibration.correction, span), calibration.remaining_error_lsb or np.nan))
     return np.array(found).reshape(-1, 2).T
 
 

@@ -131,8 +131,11 @@ def _corrected(calibration: Calibration, codes: Codes) -> tuple[Floats, str | No
     """The corrected values, and a warning if any of them is not covered."""
     (low, high), adc = calibration.covered_range, calibration.adc
     values = adc.lookup_checked(calibration.correction.table, codes)
+    # Next to a threshold, y can lie in the range though the first stage has gone on to a level that was never seen.
+    y_or_beyond = adc.table.copy()
+    y_or_beyond[[level for stage, level in calibration.unseen_levels if stage == 1 and 0 <= level < adc.levels[0]]] = 9
     count = sum(  # in pieces that stay in the cache
-        outside(adc.lookup_checked(adc.table, codes[start : start + 2**14]), (low, high), adc.lsb)
+        outside(adc.lookup_checked(y_or_beyond, codes[start : start + 2**14]), (low, high), adc.lsb)
         for start in range(0, len(codes), 2**14)
     )
     message = (

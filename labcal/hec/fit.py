@@ -188,7 +188,9 @@ def _check_error(found: Study, statistical: float, best: float, settings: Settin
     # Dead zones belong to a design without redundancy, so only a limit that the user set counts them.
     if settings.max_error_lsb is not None:
         parts["Stages with no redundancy clip their residue"] = found.dead_zones
-    limit, error = settings.max_error_lsb or DEFAULT_MAX_ERROR_LSB, sum(parts.values()) / adc.lsb
+    # Nor is it worth refusing for an error that is small beside them.
+    limit = settings.max_error_lsb or max(DEFAULT_MAX_ERROR_LSB, 0.2 * found.dead_zones / adc.lsb)
+    error = sum(parts.values()) / adc.lsb
     if not error <= limit:
         raise CalibrationError(
             f"The error after calibration could be {error:.2f} LSB, above the limit of {limit:g} LSB. "

@@ -18,6 +18,7 @@ from labcal.hec.sums import SMOOTH_TERMS, Frame, Sums, evened, nuisance_terms
 
 _GLITCH = 6.0  # standard deviations
 _MOST_GLITCHES = 0.03
+_PAIRS_PER_LEVEL = 6  # with fewer independent pairs the fit soaks up their noise, and looks better than it is
 _RARE = 1e-3  # of the pairs: a level seen less often could be bent to fit a few glitches
 
 
@@ -53,7 +54,7 @@ class Study:
     def statistical_error(self, table: Floats) -> float:
         """How far `table` may be from the best table: noise, bias from noise, and stages left out."""
         solution, adc = self.solution, self.solution.sums.adc
-        line = ramp(adc, *np.round(scored_range(self.covered), 3))
+        line = ramp(adc, *scored_range(self.covered))
         bend = line.bend_at(self.examples)
         other = line.held(solution.refit(len(adc.stages) - 1, noise_model=1).table, solution.table)
         bias = float(np.abs(bend @ (other - solution.table)).max())
@@ -67,7 +68,7 @@ class Study:
             position = self.frame.position(chunk)
             terms = nuisance_terms(chunk, position)
             sound = np.abs(self.solution.residual(chunk, terms)) < _GLITCH * self.solution.noise
-            sums = Sums.of(chunk, position, terms, chunk.unclipped & sound & evened(chunk, position))
+            sums = Sums.of(chunk, position, terms, chunk.unclipped & sound & evened(chunk, self.frame, position))
             total = sums if total is None else total + sums
         assert total is not None
         return replace(self, solution=solve_sums(total, self.dependence, self.solution))
@@ -79,6 +80,13 @@ def _leeway(pairs: Pairs) -> Floats:
     rare = level_counts(adc, sides[0]) + level_counts(adc, sides[1]) < _RARE * len(pairs)
     weights = rare * adc.scales[adc.stage_of]
     return adc.lookup_checked(weights, sides[0]) + adc.lookup_checked(weights, sides[1])
+
+
+def _clumping(x: Floats, cell: float) -> float:
+    """How many others share a pair's cell, beyond those that a smooth spread of inputs would put there."""
+    crowd = np.bincount(((x - x.min(initial=1)) / cell).astype(np.int64), minlength=32)
+    smooth = np.convolve(np.pad(crowd, 15, "reflect"), np.ones(31) / 31, "valid")
+    return max(float(np.sum((crowd - smooth) ** 2 - smooth)) / max(len(x), 1), 0.0)
 
 
 def _rough_fit(pairs: Pairs, frame: Frame, use: Mask, dependence: Dependence) -> Solution:
@@ -100,7 +108,7 @@ def study(pairs: Pairs, similar: Solution | None = None) -> Study:
     screening.check_comparators(pairs.direct)
     off_line = pairs.scaled.y - line.alpha * pairs.direct.y - line.offset
     use: Mask = pairs.unclipped & (np.abs(off_line) < 12 * line.scatter + 0.02)
-    screening.check_count(int(use.sum()), screening.MIN_PAIRS // 2)
+    screening.check_count(int(use.sum() / pairs.reuse), _PAIRS_PER_LEVEL * int(adc.starts[-1]))
     screening.check_spread(pairs.direct.y[use], adc, 0.0)
     frame = Frame(line, *covered_range(pairs.direct.y[use]), adc.table)
     distinct = np.count_nonzero(np.bincount(((pairs.direct.y[use] + 2) / adc.lsb + 0.25).astype(np.int64)))
@@ -118,7 +126,11 @@ def study(pairs: Pairs, similar: Solution | None = None) -> Study:
     frame = Frame(line, *covered_range(direct[use]), solution.table)
     solution = replace(solution, alpha=frame.line.alpha)
     position = frame.position(pairs)
-    terms, even = nuisance_terms(pairs, position), evened(pairs, position)
+    terms, even = nuisance_terms(pairs, position), evened(pairs, frame, position)
+    dependence = replace(
+        dependence, clumping=_clumping(frame.input_at(position)[use & even], 2 * max(line.scatter, adc.lsb))
+    )
+
     for _ in range(6):
         solution = solve_sums(Sums.of(pairs, position, terms, use & even), dependence, solution)
         residual = solution.residual(pairs, terms)
@@ -130,6 +142,8 @@ def study(pairs: Pairs, similar: Solution | None = None) -> Study:
         use = plausible & ~wild
 
     use &= ~wild
+    covered = covered_range(pairs.direct.y[use])
+    screening.check_gain(float(ramp(adc, *scored_range(covered)).slope @ solution.table))
     dead_zones = dead_zone_error(pairs.direct, solution.table)
     screening.check_spread(pairs.direct.y[use], adc, solution.noise)
     glitch_share = float(wild[pairs.unclipped].mean())
@@ -139,9 +153,9 @@ def study(pairs: Pairs, similar: Solution | None = None) -> Study:
             "the capture's timing, and that the relay and the generator had settled before each record."
         )
     # Glitches count here at their limit: scattered ones average out, and those tied to one input do not.
-    kept = pairs.unclipped & (np.abs(frame.input_at(position)) < SCORED_SPAN)
+    unclipped = pairs.unclipped if dead_zones else ~(pairs.direct.overdriven | pairs.scaled.overdriven)
+    kept = unclipped & (np.abs(frame.input_at(position)) < SCORED_SPAN)
     left = pattern(pairs, position, np.clip(residual, -limit, limit) / adc.lsb, kept)
     misfit = max(3 * left.proven_rms, 1.5 * left.proven_peak) * adc.lsb / solution.alpha
-    covered = covered_range(pairs.direct.y[use])
     examples = typical_codes(pairs, use, scored_range((frame.low, frame.high)), frame.table)
     return Study(solution, frame, dependence, covered, examples, glitch_share, misfit, dead_zones)

@@ -12,6 +12,11 @@ from labcal.hec.pairs import Pairs, Side
 
 MIN_PAIRS = 200
 
+FEW_LEVELS = (
+    "The signal visits only {} different levels. A tone at a simple fraction of the sample rate, which has few "
+    "phases, does this; so do a square wave and too few DC steps. Move the frequency by a percent or two, or use "
+    "more steps."
+)
 REVERSED_COLUMNS = (
     "The stage columns look to be in reverse order: the last column follows the signal and the first does "
     "not. Put the most significant stage first."
@@ -21,7 +26,7 @@ REVERSED_COLUMNS = (
 def check_count(pairs: int, needed: int = MIN_PAIRS) -> None:
     if pairs < needed:
         raise CalibrationError(
-            f"Too few pairs: {pairs}, where {needed} is the very least. Capture longer records; "
+            f"Too few pairs: {pairs} independent ones, where {needed} is the very least. Capture longer records; "
             "65,536 samples each is usual."
         )
 
@@ -163,6 +168,15 @@ def _why_unrelated(pairs: Pairs) -> str:
     )
 
 
+def check_gain(gain: float) -> None:
+    """The fit holds the gain that noise sees. If the signal's gain then differs, the fit has found a loophole."""
+    if not 0.8 < gain < 1.25:
+        raise CalibrationError(
+            "The pairs do not pin the correction down: it would change the overall gain. Use longer records, of a "
+            "signal that visits more levels, and check the order of the stage columns."
+        )
+
+
 def check_spread(y: Floats, adc: Adc, noise: float) -> None:
     """A signal that dwells on a few values leaves the gain between them free to shrink the noise."""
     cell = max(float(np.ptp(y)) / 1024, 6 * noise, adc.lsb)
@@ -176,8 +190,4 @@ def check_spread(y: Floats, adc: Adc, noise: float) -> None:
             f"scatter by {noise / adc.lsb:.1f} LSB rms. Raise the level, look for noise on the bench, and "
             "check for dropped samples, and that records declared aligned really are."
         )
-    raise CalibrationError(
-        f"The signal visits only about {visited} different levels. A tone at a simple fraction of the sample "
-        "rate, which has few phases, does this; so do a square wave and too few DC steps. Move the frequency "
-        "by a percent or two, or use more steps."
-    )
+    raise CalibrationError(FEW_LEVELS.format(f"about {visited}"))

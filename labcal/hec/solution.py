@@ -13,6 +13,7 @@ from labcal.hec.screening import Line
 from labcal.hec.sums import SMOOTH_TERMS, Evidence, Sums
 
 _SMOOTH_PROVEN = 25.0  # χ² of four terms: chance passes it once in 20,000 records
+_CLUMP_BIAS = 0.5  # the share of a clump's noise variance that does not average out
 _NEGLIGIBLE_LSB = 0.015  # rms of held-out error that is not worth another stage
 
 
@@ -79,10 +80,13 @@ class Dependence:
     reuse: float  # scaled samples shared between pairs
     codes_seen: int  # a code's quantisation error does not average out by repeating it
     codes_in_range: float
+    clumping: float = 0.0  # noise about a lone input biases the levels that meet there, however many pairs it has
 
     def variance(self, adc: Adc, noise: float, pairs: int) -> float:
         unseen = max(1 - self.codes_seen / self.codes_in_range, 0.1)
-        return noise**2 * self.reuse + adc.lsb**2 / 12 * unseen * pairs / self.codes_seen
+        return (
+            noise**2 * (self.reuse + _CLUMP_BIAS * self.clumping) + adc.lsb**2 / 12 * unseen * pairs / self.codes_seen
+        )
 
 
 def iterate(sums: Sums, dependence: Dependence, smooth: bool, start: Solution | Line) -> Solution:

@@ -10,10 +10,11 @@ import numpy as np
 
 from labcal.adc.description import Adc
 from labcal.arrays import Floats, Mask
+from labcal.errors import CalibrationError
 from labcal.hec.coverage import grouped_level_counts
 from labcal.hec.kernels import add_sums
 from labcal.hec.pairs import Pairs
-from labcal.hec.screening import Line
+from labcal.hec.screening import FEW_LEVELS, Line
 
 SMOOTH_TERMS = 4  # Chebyshev polynomials of degree 2 to 5 in the input
 _BINS = 32
@@ -38,16 +39,19 @@ class Frame:
         return (position * (self.high - self.low) + self.low + self.high) / 2
 
 
-def evened(pairs: Pairs, position: Floats) -> Mask:
-    """Thins out the pairs where the signal dwells, as at a sine's crests.
+def evened(pairs: Pairs, frame: Frame, position: Floats) -> Mask:
+    """Thins out the pairs where the signal dwells, as at a sine's crests, and drops those that nearly clip.
 
-    Such a crowd pulls on the few levels that it uses, since flattening them would shrink its noise.
+    A crowd pulls on the few levels that it uses, since flattening them would shrink its noise. Next to the end of
+    the range, only pairs whose noise pointed inwards have survived.
     """
     group = ((position + 1.05) * 480).astype(np.int64)
     crowd = np.bincount(group)
     ranked = np.sort(crowd)
     usual = ranked[np.searchsorted(np.cumsum(ranked), len(pairs) / 2)]
-    return np.asarray(pairs.lottery * crowd[group] <= 1.5 * usual + 2 * np.sqrt(usual))
+    starts, x, margin = pairs.adc.starts, frame.input_at(position), min(4 * frame.line.scatter, 0.02)
+    clear = (x > frame.table[starts[:-1]].sum() + margin) & (x < frame.table[starts[1:] - 1].sum() - margin)
+    return np.asarray(clear & (pairs.lottery * crowd[group] <= 1.5 * usual + 2 * np.sqrt(usual)))
 
 
 def nuisance_terms(pairs: Pairs, position: Floats) -> Floats:
@@ -148,6 +152,8 @@ class Sums:
         """
         hits = self.binned[0].sum(axis=1) / len(self.adc.stages)
         filled = hits > max(2, 2e-4 * hits.sum())
+        if filled.sum() < 4:
+            raise CalibrationError(FEW_LEVELS.format("a few"))
         means = self.binned[:, filled] / hits[filled, None]
         x = means[0] @ table
         slopes = np.gradient(means, axis=1) / np.gradient(x)[:, None] / np.array([1, alpha])[:, None, None]

@@ -18,7 +18,7 @@ from labcal.hec.posterior import WIDE, Posterior, Widths, solve
 from labcal.hec.robust import Study, study, with_margin
 from labcal.hec.solution import Solution
 
-DEFAULT_MEMORY_UPDATES = 3.0
+DEFAULT_MEMORY_UPDATES = 2.0
 _NOISIER = 4.0  # times the usual residual: such a record is garbage
 _STEP_CHI_SQUARE = 8.0  # per parameter, and also the factor on the previous record's
 

@@ -29,7 +29,7 @@ def fit(adc, direct, scaled, aligned=False, **options):
         ({"amplitude": 1.3}, "overdriven"),
         ({"amplitude": 4}, "overdriven"),
         ({"samples": 100}, "Too few pairs"),
-        ({"samples": 500}, "too few"),
+        ({"samples": 500}, "oo few"),
         ({"noise_lsb": 20}, "noise"),
         ({"amplitude": 0.01}, "too small for the noise"),
     ],
@@ -130,6 +130,11 @@ def test_dropped_samples_and_bursts(adc):
     direct[np.arange(len(direct)) % 1000 > 300] = 3
     with pytest.raises(CalibrationError, match="burst"):
         fit(adc, direct, scaled)
+
+
+@pytest.mark.parametrize("samples", [300, 500, 1000])
+def test_a_short_record_never_flatters_itself(adc, samples):
+    assert all(good_or_refused(*captured(adc, replace(ROUGH, samples=samples), seed), ["few"]) for seed in range(60))
 
 
 def test_too_few_stages_for_the_chip(adc):

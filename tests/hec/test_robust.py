@@ -100,8 +100,8 @@ def test_a_small_signal_states_what_it_did_not_cover(adc):
     assert true < 0.4
     assert found.covered_range == pytest.approx((-0.3, 0.3), abs=0.02)
     assert {(1, 0), (1, 1), (1, 5), (1, 6)} <= set(found.unseen_levels)
-    with pytest.warns(labcal.CoverageWarning, match="1 of 2 samples"):
-        labcal.apply(found, [[3] * 6, [6, 3, 3, 3, 3, 3]])
+    with pytest.warns(labcal.CoverageWarning, match="2 of 3 samples"):
+        labcal.apply(found, [[3] * 6, [4, 5, 3, 3, 3, 3], [5, 0, 1, 3, 3, 3]])
 
 
 def test_whole_bit_stages_calibrate_and_own_up_to_their_dead_zones():
