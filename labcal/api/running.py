@@ -220,6 +220,6 @@ def check(bench: Source, *, frequency: float | None = None) -> Check:
         raise InputError(few_phases_message(file.adc, frequency, 32_768))
     opened = prepare(file).bench
     names = [] if file.embedded else lock_names(file, Path())
-    with SignalGuard() as guard, hold_bench(names, "`labcal check`"), safely(guard, opened.close):
+    with SignalGuard() as guard, hold_bench(names, "`labcal check`"), safely(guard, opened):
         opened.connect()
         return check_bench(opened, frequency)

@@ -27,6 +27,7 @@ class Bench:
         self.identities: dict[str, str] = {}
         self.path: str | None = None
         self.on_move: Callable[[str], None] = lambda path: None
+        self.before_use: Callable[[], None] = lambda: None  # may raise, to stop between two operations
         self._drivers = drivers
         self._may_be_on = False
         self._on = False
@@ -37,6 +38,7 @@ class Bench:
 
     @contextmanager
     def _driver(self, role: Role) -> Iterator[Any]:
+        self.before_use()
         try:
             yield self._drivers[role]
         except Exception as error:  # a user's driver may raise anything

@@ -71,6 +71,8 @@ def solve(adc: Adc, cost: Floats, noise_gain: Floats, prior: Floats, stages: int
         """MacKay's update: the kind's mean square, over as many of them as the data determine."""
         determined = np.maximum(1 - np.diag(covariance)[part], 0).sum()
         mean_square = (_MARGIN**2 * unknowns[part] @ unknowns[part] + 0.3) / (determined + 0.3)
+        if determined < min(2, 0.3 * len(unknowns[part])):  # so little is seen that small cannot be told from zero
+            mean_square = max(mean_square, 1)
         return float(np.clip(widths[kind] * np.sqrt(mean_square), floor * adc.lsb, 0.5))
 
     count = stages + levels

@@ -141,10 +141,10 @@ def study(pairs: Pairs, similar: Solution | None = None) -> Study:
             break
         use = plausible & ~wild
 
+    dead_zones = dead_zone_error(pairs.direct, solution.table)
     use &= ~wild
     covered = covered_range(pairs.direct.y[use])
     screening.check_gain(float(ramp(adc, *scored_range(covered)).slope @ solution.table))
-    dead_zones = dead_zone_error(pairs.direct, solution.table)
     screening.check_spread(pairs.direct.y[use], adc, solution.noise)
     glitch_share = float(wild[pairs.unclipped].mean())
     if glitch_share > _MOST_GLITCHES:

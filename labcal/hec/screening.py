@@ -91,6 +91,13 @@ def check_comparators(side: Side) -> None:
     adc = side.adc
     if np.unique(np.rint(side.y[:4096] * 128)).size < 100:  # too narrow or too sparse to tell
         return
+    clipped = side.suspect & ~side.overdriven
+    if clipped.mean() > 0.1 and all(stage.redundant for stage in adc.stages[:-1]) and not adc.weights:
+        stage_number = len(adc.stages) - np.bincount(np.abs(side.tail[clipped])).argmax()
+        raise CalibrationError(
+            f"The residue of stage {stage_number} clips in {clipped.mean():.0%} of the samples: one of its "
+            "comparators looks stuck. If not, check the order of the stage columns."
+        )
     # Only an input near the end of the range takes the later stages to their outer levels.
     mid_range = np.abs(side.y) < 0.8
     everywhere, in_mid_range = level_counts(adc, side.codes), level_counts(adc, side.codes[mid_range])
@@ -173,7 +180,7 @@ def check_gain(gain: float) -> None:
     if not 0.8 < gain < 1.25:
         raise CalibrationError(
             "The pairs do not pin the correction down: it would change the overall gain. Use longer records, of a "
-            "signal that visits more levels, and check the order of the stage columns."
+            "signal that visits more levels, and check the comparators and the order of the columns."
         )
 
 
@@ -188,6 +195,6 @@ def check_spread(y: Floats, adc: Adc, noise: float) -> None:
         raise CalibrationError(
             f"The signal is too small for the noise: it spans {np.ptp(y) / adc.lsb:.0f} LSB, and the pairs "
             f"scatter by {noise / adc.lsb:.1f} LSB rms. Raise the level, look for noise on the bench, and "
-            "check for dropped samples, and that records declared aligned really are."
+            "check for dropped samples or a stuck data line, and that records declared aligned really are."
         )
     raise CalibrationError(FEW_LEVELS.format(f"about {visited}"))

@@ -13,7 +13,7 @@ from labcal.hec.screening import Line
 from labcal.hec.sums import SMOOTH_TERMS, Evidence, Sums
 
 _SMOOTH_PROVEN = 25.0  # χ² of four terms: chance passes it once in 20,000 records
-_CLUMP_BIAS = 0.5  # the share of a clump's noise variance that does not average out
+_CLUMP_REACH_LSB = 8.0  # with this much noise every clump straddles a threshold that matters
 _NEGLIGIBLE_LSB = 0.015  # rms of held-out error that is not worth another stage
 
 
@@ -85,7 +85,8 @@ class Dependence:
     def variance(self, adc: Adc, noise: float, pairs: int) -> float:
         unseen = max(1 - self.codes_seen / self.codes_in_range, 0.1)
         return (
-            noise**2 * (self.reuse + _CLUMP_BIAS * self.clumping) + adc.lsb**2 / 12 * unseen * pairs / self.codes_seen
+            noise**2 * (self.reuse + min(noise / adc.lsb / _CLUMP_REACH_LSB, 1) * self.clumping)
+            + adc.lsb**2 / 12 * unseen * pairs / self.codes_seen
         )
 
 

@@ -24,7 +24,7 @@ class _AnotherChip(InputError):
 def execute(state: RunState, plan: list[PlannedStep], *, resumed: bool) -> None:
     """Returns if the run passed or failed. Errors and signals are raised, once the bench is safe."""
     try:
-        with safely(state.guard, state.bench.close):
+        with safely(state.guard, state.bench):
             _begin(state, resumed)
             while state.position.step < len(plan) and not state.position.failure:
                 step = plan[state.position.step]

@@ -3,12 +3,15 @@
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from labcal.errors import Interrupted
+
+if TYPE_CHECKING:
+    from labcal.bench.bench import Bench
 
 
 def exit_on_signal(number: int, frame: FrameType | None) -> None:
@@ -20,6 +23,15 @@ def _stopping_signals() -> list[int]:
     numbers = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")]
     # Under nohup a hang-up is meant to be ignored.
     return [n for n in numbers if n and not (n.name == "SIGHUP" and signal.getsignal(n) == signal.SIG_IGN)]
+
+
+def _compiling(frame: FrameType | None) -> bool:
+    """An exception in one of LLVM's callbacks is printed and swallowed, and one in an import half-loads a module."""
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith(("numba", "llvmlite", "importlib")):
+            return True
+        frame = frame.f_back
+    return False
 
 
 def own_the_process() -> None:
@@ -48,7 +60,7 @@ class SignalGuard:
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         first, self._received = self._received is None, self._received or number
-        if first and not self._held:
+        if first and not self._held and not _compiling(frame):
             raise Interrupted(number)
 
     def check(self) -> None:
@@ -71,12 +83,13 @@ class SignalGuard:
 
 
 @contextmanager
-def safely(guard: SignalGuard, clean_up: Callable[[], None]) -> Iterator[None]:
-    """Run `clean_up` on every way out of the block, with no signal able to cut it short."""
+def safely(guard: SignalGuard, bench: "Bench") -> Iterator[None]:
+    """Close the bench on every way out of the block, with no signal able to cut that short."""
+    bench.before_use = guard.check
     try:
         try:
             yield
         finally:
             guard.hold()  # if the one signal that raises lands before this line, the outer block still runs
     finally:
-        clean_up()
+        bench.close()
