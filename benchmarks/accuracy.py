@@ -15,8 +15,8 @@ from labcal.adc.correction import Correction
 from labcal.adc.description import Adc
 from labcal.adc.file import adc_from_dict
 from labcal.arrays import Codes, Floats
-from labcal.hec.fit import Settings
 from labcal.hec.pairs import Pairs
+from labcal.hec.settings import Settings
 from labcal.hec.tracker import DEFAULT_MEMORY_UPDATES, make_tracker
 from labcal.sim.cases import ROUGH, Conditions
 from labcal.sim.chip import Chip, Mismatch

@@ -14,9 +14,11 @@ if TYPE_CHECKING:
     from labcal.adc.file import load_adc
     from labcal.analysis.drift import Drift
     from labcal.api.answers import drift, write_report
+    from labcal.api.calibrating import CoverageWarning, apply, fit, remove_gain_error
+    from labcal.api.captures import read_capture
     from labcal.api.exporting import export, run_calibration
-    from labcal.api.files import CoverageWarning, Measurement, apply, fit, measure, read_capture, remove_gain_error
     from labcal.api.history import events, history, results, runs
+    from labcal.api.measuring import Measurement, measure
     from labcal.api.running import check, dry_run, resume, run
     from labcal.api.simulating import SimulatedBench, simulate
     from labcal.errors import CalibrationError, InputError, InstrumentError, Interrupted, LabcalError, StoreError
@@ -33,7 +35,9 @@ _HOMES = {
     "analysis.drift": ("Drift",),
     "api.answers": ("drift", "write_report"),
     "api.exporting": ("export", "run_calibration"),
-    "api.files": ("CoverageWarning", "Measurement", "apply", "fit", "measure", "read_capture", "remove_gain_error"),
+    "api.calibrating": ("CoverageWarning", "apply", "fit", "remove_gain_error"),
+    "api.captures": ("read_capture",),
+    "api.measuring": ("Measurement", "measure"),
     "api.history": ("events", "history", "results", "runs"),
     "api.running": ("check", "dry_run", "resume", "run"),
     "api.simulating": ("SimulatedBench", "simulate"),

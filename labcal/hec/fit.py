@@ -1,66 +1,26 @@
 """From two records to a calibration, by any method, with what is known about its quality."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import get_args
 
 import numpy as np
 
-from labcal.adc.correction import Correction, Selection, check_stages
+from labcal.adc.correction import Correction
 from labcal.adc.description import Adc
 from labcal.adc.ramp import ramp
-from labcal.config.model import check_alpha, suggestion
 from labcal.errors import CalibrationError, InputError
 from labcal.hec import published, screening
-from labcal.hec.calibration import Calibration, Method, Pairing
+from labcal.hec.calibration import Calibration, Pairing
 from labcal.hec.coverage import coverage_warning, level_counts, unseen_levels
 from labcal.hec.pairing import pair_by_phase
 from labcal.hec.pairs import CHUNK, Pairs, PairStream, Record, Sampler
 from labcal.hec.robust import Study, study
+from labcal.hec.settings import Settings
 from labcal.hec.solution import choose_stages
 
 DEFAULT_MAX_ERROR_LSB = 1.0
 MAX_PHASE_SAMPLES = 2**23  # pairing by phase holds both records in memory
 
 Progress = Callable[[int, int], None]  # (done, total)
-
-
-@dataclass(frozen=True)
-class Settings:
-    alpha: float  # as declared
-    method: Method = "robust"
-    pairing: Pairing = "phase"
-    stages: int | None = None
-    mu: float | None = None
-    selection: Selection = "z"
-    max_error_lsb: float | None = None
-
-    def check(self, adc: Adc) -> None:
-        for name, choices in (("method", Method), ("pairing", Pairing), ("selection", Selection)):
-            if (value := getattr(self, name)) not in get_args(choices):
-                raise InputError(f"Unknown {name} {value!r}; {suggestion(str(value), get_args(choices))}")
-        try:
-            check_alpha(self.alpha)
-        except ValueError as error:
-            raise InputError(f"alpha: {error}.") from None
-        if self.stages is not None:
-            check_stages(adc, self.stages)
-        if self.max_error_lsb is not None and not self.max_error_lsb > 0:
-            raise InputError("The largest error to accept must be above 0 LSB.")
-        if self.mu is not None and self.method not in ("sgd", "als"):
-            raise InputError(f"mu is the step size of sgd and als; {self.method} has none. Leave it out.")
-        # The real bound depends on the pairs, and is checked once they are known.
-        if self.mu is not None and not 0 < self.mu < 2:
-            raise InputError(f"The step size mu = {self.mu:g} is outside its bound. The paper uses 0.2.")
-
-    def published_start(self, adc: Adc) -> Correction:
-        stages = self.stages or min(published.PAPER_STAGES, len(adc.stages) - 1)
-        return Correction.zero(adc, stages, self.selection)
-
-    def step_size(self, stages: int) -> float | None:
-        if self.method not in ("sgd", "als"):
-            return None
-        return self.mu or published.default_mu(self.alpha, stages)
 
 
 def make_pairs(adc: Adc, direct: Record, scaled: Record, pairing: Pairing) -> PairStream:

@@ -14,6 +14,7 @@ from labcal.arrays import Floats
 
 Widths = tuple[float, float]  # the priors' standard deviations: gain errors, DAC errors
 WIDE: Widths = (0.05, 0.02)
+_WIDEST = 0.1
 _MARGIN = 1.2  # a chip's stages are not all alike, so shrink less than the pooled width would
 _DRAWS = 128
 
@@ -73,7 +74,7 @@ def solve(adc: Adc, cost: Floats, noise_gain: Floats, prior: Floats, stages: int
         mean_square = (_MARGIN**2 * unknowns[part] @ unknowns[part] + 0.3) / (determined + 0.3)
         if determined < min(2, 0.3 * len(unknowns[part])):  # so little is seen that small cannot be told from zero
             mean_square = max(mean_square, 1)
-        return float(np.clip(widths[kind] * np.sqrt(mean_square), floor * adc.lsb, 0.5))
+        return float(np.clip(widths[kind] * np.sqrt(mean_square), floor * adc.lsb, _WIDEST))
 
     count = stages + levels
     table = prior + basis[:, :count] @ unknowns[:count]

@@ -10,7 +10,7 @@ from labcal.adc.ramp import ramp
 from labcal.arrays import Codes, Floats, Mask
 from labcal.errors import CalibrationError
 from labcal.hec import screening
-from labcal.hec.coverage import SCORED_SPAN, covered_range, level_counts, scored_range, typical_codes
+from labcal.hec.coverage import SCORED_SPAN, covered_range, grouped_level_counts, scored_range, typical_codes
 from labcal.hec.pairs import Pairs
 from labcal.hec.residual import dead_zone_error, pattern, smooth_error
 from labcal.hec.solution import Dependence, Solution, iterate, solve_sums
@@ -74,11 +74,11 @@ class Study:
         return replace(self, solution=solve_sums(total, self.dependence, self.solution))
 
 
-def _leeway(pairs: Pairs) -> Floats:
-    """How much the DAC errors of rare levels can add to each pair's residual, per unit of such error."""
+def _seldom(pairs: Pairs, use: Mask, fewer_than: float) -> Floats:
+    """For each pair, the summed weights in the output of those of its levels that the usable pairs seldom have."""
     adc, sides = pairs.adc, (pairs.direct.codes, pairs.scaled.codes)
-    rare = level_counts(adc, sides[0]) + level_counts(adc, sides[1]) < _RARE * len(pairs)
-    weights = rare * adc.scales[adc.stage_of]
+    counts = sum(grouped_level_counts(adc, codes, use.astype(np.int64) - 1, 1)[0] for codes in sides)
+    weights = (counts < fewer_than) * adc.scales[adc.stage_of]
     return adc.lookup_checked(weights, sides[0]) + adc.lookup_checked(weights, sides[1])
 
 
@@ -96,10 +96,10 @@ def _rough_fit(pairs: Pairs, frame: Frame, use: Mask, dependence: Dependence) ->
     return iterate(sums, dependence, False, frame.line)
 
 
-def study(pairs: Pairs, similar: Solution | None = None) -> Study:
+def study(pairs: Pairs, similar: Solution | None = None, least_hits: int = 0) -> Study:
     """Screen the pairs and fit every stage, leaving out clipped samples and glitches.
 
-    The solution of a `similar` record saves the first rough fit.
+    The solution of a `similar` record saves the first rough fit. Levels with fewer than `least_hits` are ignored.
     """
     adc = pairs.adc
     screening.check_count(len(pairs))
@@ -108,21 +108,25 @@ def study(pairs: Pairs, similar: Solution | None = None) -> Study:
     screening.check_comparators(pairs.direct)
     off_line = pairs.scaled.y - line.alpha * pairs.direct.y - line.offset
     use: Mask = pairs.unclipped & (np.abs(off_line) < 12 * line.scatter + 0.02)
+    # A glitch that lands near the right value, on a level that nothing else uses, would pass for a DAC error.
+    glitches = int(np.count_nonzero(pairs.unclipped & ~use))
+    least_hits = max(least_hits, 3 + glitches // 10 if glitches >= 3 else 0)
+    attested = pairs.unclipped & (_seldom(pairs, use, least_hits) == 0) if least_hits else pairs.unclipped
+    use &= attested
     screening.check_count(int(use.sum() / pairs.reuse), _PAIRS_PER_LEVEL * int(adc.starts[-1]))
     screening.check_spread(pairs.direct.y[use], adc, 0.0)
     frame = Frame(line, *covered_range(pairs.direct.y[use]), adc.table)
     distinct = np.count_nonzero(np.bincount(((pairs.direct.y[use] + 2) / adc.lsb + 0.25).astype(np.int64)))
     dependence = Dependence(pairs.reuse, int(distinct), (frame.high - frame.low) / adc.lsb + 1)
 
-    leeway = _leeway(pairs)
+    leeway = _seldom(pairs, use, _RARE * len(pairs))
     solution = similar or _rough_fit(pairs, frame, use & (leeway == 0), dependence)
     direct, scaled = (adc.lookup_checked(solution.table, side.codes) for side in (pairs.direct, pairs.scaled))
     line = screening.fit_line(direct[use], scaled[use])
     off_line = np.abs(scaled - line.alpha * direct - line.offset)
-    plausible = pairs.unclipped & (
-        (leeway == 0) | (off_line < _GLITCH * line.scatter + 4 * solution.widths[1] * leeway)
-    )
+    plausible = attested & ((leeway == 0) | (off_line < _GLITCH * line.scatter + 4 * solution.widths[1] * leeway))
     use &= plausible
+    screening.check_count(int(use.sum()))
     frame = Frame(line, *covered_range(direct[use]), solution.table)
     solution = replace(solution, alpha=frame.line.alpha)
     position = frame.position(pairs)
@@ -143,6 +147,7 @@ def study(pairs: Pairs, similar: Solution | None = None) -> Study:
 
     dead_zones = dead_zone_error(pairs.direct, solution.table)
     use &= ~wild
+    screening.check_count(int(use.sum()))
     covered = covered_range(pairs.direct.y[use])
     screening.check_gain(float(ramp(adc, *scored_range(covered)).slope @ solution.table))
     screening.check_spread(pairs.direct.y[use], adc, solution.noise)

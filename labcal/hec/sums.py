@@ -152,10 +152,10 @@ class Sums:
         """
         hits = self.binned[0].sum(axis=1) / len(self.adc.stages)
         filled = hits > max(2, 2e-4 * hits.sum())
-        if filled.sum() < 4:
-            raise CalibrationError(FEW_LEVELS.format("a few"))
         means = self.binned[:, filled] / hits[filled, None]
         x = means[0] @ table
+        if len(x) < 4 or not np.gradient(x).all():
+            raise CalibrationError(FEW_LEVELS.format("a few"))
         slopes = np.gradient(means, axis=1) / np.gradient(x)[:, None] / np.array([1, alpha])[:, None, None]
         weight = hits[filled] / hits[filled].sum()
         mid_range = weight * (1.001 - ((2 * x - x[0] - x[-1]) / (x[-1] - x[0])) ** 2)

@@ -12,13 +12,16 @@ from labcal.arrays import Floats
 from labcal.errors import CalibrationError
 from labcal.hec.calibration import Calibration
 from labcal.hec.coverage import coverage_warning, scored_range, unseen_levels
-from labcal.hec.fit import DEFAULT_MAX_ERROR_LSB, Settings, alpha_warning, calibrate_published
+from labcal.hec.fit import DEFAULT_MAX_ERROR_LSB, alpha_warning, calibrate_published
 from labcal.hec.pairs import Pairs, PairStream
 from labcal.hec.posterior import WIDE, Posterior, Widths, solve
 from labcal.hec.robust import Study, study, with_margin
+from labcal.hec.settings import Settings
 from labcal.hec.solution import Solution
 
 DEFAULT_MEMORY_UPDATES = 2.0
+_LEAST_HITS = 4
+_MOST_GLITCHES = 2e-3
 _NOISIER = 4.0  # times the usual residual: such a record is garbage
 _STEP_CHI_SQUARE = 8.0  # per parameter, and also the factor on the previous record's
 
@@ -45,6 +48,14 @@ class _Memory:
     surprise: float  # the last record's χ² against the table before it
 
 
+def _screened(pairs: Pairs, similar: Solution | None = None) -> Study:
+    """Stricter than a foreground: over months every fluke occurs, and another record is always coming."""
+    found = study(pairs, similar, _LEAST_HITS)
+    if found.glitch_share > _MOST_GLITCHES + 2 / len(pairs):
+        raise CalibrationError(f"{found.glitch_share:.1%} of the pairs are glitches. Check the data lines.")
+    return found
+
+
 class Tracker:
     """Sums with exponential forgetting, under a prior centred on the anchor.
 
@@ -64,7 +75,7 @@ class Tracker:
 
         Raises `CalibrationError`, and changes nothing, if the record cannot help.
         """
-        found = study(pairs, self._similar)
+        found = _screened(pairs, self._similar)
         own, before = found.solution, self._memory
         self._check(found)
         self._similar = own
@@ -186,8 +197,7 @@ class PublishedTracker:
         self.restore(b"", anchor)
 
     def update(self, pairs: Pairs, keep: float) -> Tracked:
-        if (glitches := study(pairs).glitch_share) > 1e-3:
-            raise CalibrationError(f"{glitches:.1%} of the pairs are glitches, which would upset θ.")
+        _screened(pairs)
         # An application's peaks may clip. The paper assumes that they never do, and Δh has no bound there.
         sound = PairStream.of(pairs.subset(np.flatnonzero(pairs.unclipped)))
         calibration = calibrate_published(sound, self._settings, self._correction)

@@ -3,8 +3,8 @@ import pytest
 from support import captured
 
 import labcal
-from labcal.hec.fit import Settings
 from labcal.hec.pairs import Pairs
+from labcal.hec.settings import Settings
 from labcal.hec.tracker import DEFAULT_MEMORY_UPDATES, make_tracker
 from labcal.sim.cases import ROUGH
 from labcal.sim.chip import Mismatch
@@ -87,6 +87,17 @@ def test_useless_records_change_nothing(adc, method):
         with pytest.raises(labcal.CalibrationError):
             scene.tracker.update(pairs, KEEP)
     assert scene.tracker.state() == before
+
+
+def test_glitches_cannot_move_a_level_that_the_signal_does_not_reach(adc):
+    scene = Scene(adc)
+    for _ in range(40):
+        pairs = scene.pairs(scene.rng.normal(0, 0.03, 8192))
+        row = np.argmin(np.abs(pairs.scaled.y - 0.505 * 0.03))
+        direct = pairs.direct.codes.copy()
+        direct[row] = [4, 0, 1, *scene.rng.integers(0, 7, 3)]  # about the right value, from the wrong levels
+        latest = scene.tracker.update(Pairs.aligned(adc, direct, pairs.scaled.codes), KEEP)
+        assert scene.error(latest, span=0.95) < 0.6
 
 
 def test_a_restored_tracker_carries_on_as_the_first_would(adc):
