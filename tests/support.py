@@ -1,5 +1,8 @@
 """Builders and plain statements of the equations, shared by the tests."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import yaml
 
@@ -15,6 +18,12 @@ def pipeline(*bits, **keys):
 
 def sar(weights, **keys):
     return adc_from_dict({"name": "sar", "sample_rate": 1e6, "full_scale": 1, "weights": weights, **keys}, "test")
+
+
+def example(page, language):
+    """The first code block in that language on a page of the docs."""
+    text = (Path(__file__).parents[1] / "docs" / f"{page}.md").read_text("utf-8")
+    return re.search(f"```{language}\n(.*?)```", text, re.DOTALL)[1]
 
 
 def captured(adc, conditions=ROUGH, seed=0):

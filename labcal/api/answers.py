@@ -1,5 +1,6 @@
 """Drift and reports: what a chip's history says."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -11,13 +12,14 @@ from labcal.api.history import select_runs
 from labcal.errors import CalibrationError, InputError
 from labcal.formats.calibration_file import calibration_from_dict, load_calibration
 from labcal.hec.calibration import Calibration
-from labcal.hec.coverage import scored_range
+from labcal.hec.coverage import common_range
 from labcal.output import check_output, write_text
 from labcal.store.history import History, read_history
 from labcal.store.records import Run
 from labcal.store.store import Store
 
 DEFAULT_LIMIT_LSB = 1.0
+_POOR_LSB = 3.0
 _EVENTS_OF_A_KIND = 200
 
 
@@ -33,6 +35,7 @@ def _drift(store: Store, runs: list[Run], history: History, reference: str | Pat
     latest = _latest_calibration(store, runs)
     assert latest is not None
     row = int(history.time.argmin())
+    ranges = [latest.covered_range, *(covered for run in runs for covered in store.covered_ranges(run.id))]
     if reference is not None and str(reference).lower() in history.runs:
         rows = (history.run == history.runs.index(str(reference).lower())).nonzero()[0]
         if not len(rows):
@@ -46,21 +49,34 @@ def _drift(store: Store, runs: list[Run], history: History, reference: str | Pat
         if not frozen.adc.same_design(history.adc) or frozen.serial not in (None, runs[0].serial):
             raise InputError(f"The reference {reference} was made for another ADC or another chip.")
         correction = frozen.correction
+        ranges.append(frozen.covered_range)
         with suppress(ValueError):  # with no time of its own, it counts from the start of the history
             time = datetime.fromisoformat(frozen.origin.get("time", "")).timestamp()
-    return analyse_drift(history, correction, time, scored_range(latest.covered_range), limit_lsb)
+    span, notes = common_range(ranges), []
+    if span is None:
+        notes = ["These calibrations have no inputs in common, so what looks like change may be their coverage."]
+    elif span[0] > -0.9 or span[1] < 0.9:
+        notes = [f"Only inputs from {span[0]:+.2f} to {span[1]:+.2f} count, since every calibration covered those."]
+    found = analyse_drift(history, correction, time, span or latest.covered_range, limit_lsb)
+    return replace(found, notes=(*notes, *found.notes))
+
+
+def _doubt(store: Store, run: Run) -> str | None:
+    """Why a run's θ would say more about its calibration than about the chip."""
+    if run.updates == 1 and any(result.kind == "verify" and not result.passed for result in store.results(run.id, 1)):
+        return "its calibration failed verification"
+    latest = _latest_calibration(store, [run]) if run.updates else None
+    if latest is not None and latest.method != "robust" and (latest.remaining_error_lsb or math.inf) > _POOR_LSB:
+        return f"its {latest.method} calibration is poor"
+    return None
 
 
 def _trusted(store: Store, runs: list[Run]) -> tuple[list[Run], list[str]]:
-    """A calibration that failed its verification is no point of a chip's history."""
-    doubted = [
-        run
-        for run in runs
-        if run.status == "failed" and any(r.kind == "verify" and not r.passed for r in store.results(run.id, 1))
-    ]
-    doubted = [run for run in doubted if run.updates == 1 and len(doubted) < len(runs)]
-    notes = [f"Run {run.id} is left out, since its calibration failed verification." for run in doubted]
-    return [run for run in runs if run not in doubted], notes
+    doubts = {run.id: doubt for run in runs if (doubt := _doubt(store, run))}
+    trusted = [run for run in runs if run.id not in doubts]
+    if not any(run.updates for run in trusted):
+        return runs, [f"Beware of run {run}: {doubt}." for run, doubt in doubts.items()]
+    return trusted, [f"Run {run} is left out, since {doubt}." for run, doubt in doubts.items()]
 
 
 def _history(store: Store, run_or_serial: str) -> tuple[list[Run], list[Run], History, list[str]]:

@@ -1,6 +1,5 @@
 """Calibrations out."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal, get_args
@@ -10,7 +9,7 @@ from labcal.api.defaults import store_path
 from labcal.config.model import suggestion
 from labcal.errors import CalibrationError, InputError
 from labcal.formats.calibration_file import calibration_from_dict, save_calibration
-from labcal.formats.exports import as_csv, as_source
+from labcal.formats.exports import as_csv, as_source, is_identifier
 from labcal.hec.calibration import Calibration
 from labcal.output import write_text
 from labcal.store.store import Store
@@ -42,8 +41,8 @@ def export(
     """Write a calibration file, or fixed-point tables. `name` is the Verilog module's, or the C prefix."""
     if format not in get_args(Format):
         raise InputError(f"Unknown format {format!r}; {suggestion(format, get_args(Format))}")
-    if name is not None and not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,62}", name):
-        raise InputError(f"The name {name!r} is no identifier. Use letters, digits and underscores.")
+    if name is not None and not is_identifier(name):
+        raise InputError(f"The name {name!r} is no identifier. Use letters, digits and underscores, and no keyword.")
     if format == "json":
         if fraction_bits is not None:
             raise InputError("JSON keeps floating point; fraction bits belong to csv, c and verilog.")

@@ -8,10 +8,12 @@ import numpy as np
 
 from labcal.adc.description import Adc
 from labcal.analysis.histogram import Linearity, code_step, linearity
+from labcal.analysis.sine import fit_sine
 from labcal.analysis.spectrum import Spectrum, analyse
 from labcal.api.calibrating import corrected, matched
 from labcal.api.captures import Capture, described_by, plain_values_of, record_of
 from labcal.arrays import Floats
+from labcal.errors import InputError
 from labcal.formats.captures.options import CaptureOptions
 from labcal.formats.captures.stages import OutputCodes
 from labcal.hec.calibration import Calibration
@@ -59,6 +61,7 @@ def measure(
     else:
         values, bits = plain_values_of(capture, options)
     if described is None:
+        _check_not_wrapped(values)
         lsb = code_step(values)
         full_scale = full_scale or (2.0 ** (bits - 1) if bits and np.all(values == np.rint(values)) else None)
         lsb = lsb or (full_scale * 2.0 ** (1 - bits) if full_scale and bits else None)
@@ -82,6 +85,17 @@ def measure(
         found,
         described.sample_rate if described else None,
     )
+
+
+def _check_not_wrapped(values: Floats) -> None:
+    """Two's-complement codes that are read as unsigned leap from one end of the range to the other."""
+    head = values[:4096]
+    if len(head) < 64 or head.min() < 0 or not 8 < head.max() < 2**53 or (head != np.rint(head)).any():
+        return
+    bits = int(head.max()).bit_length()
+    signed = np.where(head >= 2 ** (bits - 1), head - 2.0**bits, head)
+    if fit_sine(signed).impurity < 0.2 * min(fit_sine(head).impurity, 1):
+        raise InputError(f"The codes look like two's complement. If they are, say --coding signed --bits {bits}.")
 
 
 def _uncorrected(capture: Capture, adc: Adc, options: CaptureOptions) -> Floats:

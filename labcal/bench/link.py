@@ -59,7 +59,7 @@ class Link:
         self.close()
         raise LinkError(
             f"{self.name}: {'; then '.join(dict.fromkeys(causes))} ({ATTEMPTS} attempts). "
-            "Check its power, its cable, and its `resource` and `timeout` in the bench file."
+            "Check its power, its cable, and its `resource`, `timeout` and any `channel` in the bench file."
         )
 
     def send_blind(self, command: str) -> None:

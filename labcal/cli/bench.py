@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from labcal.cli.common import Json, Verbose, fail, print_json, print_table, quantity, show_traffic
+from labcal.cli.common import Json, Verbose, print_json, print_table, quantity, show_traffic
 from labcal.errors import InputError
 
 _STARTER = ("bench.yaml", "adc.yaml", "sequence.yaml")
@@ -48,10 +48,7 @@ def check(
     from labcal.config import units
 
     show_traffic(verbose)
-    try:
-        found = labcal.check(bench, frequency=quantity("--frequency", frequency, units.frequency))
-    except KeyboardInterrupt as signal:  # typer would give every signal the status of Ctrl-C
-        fail(signal)
+    found = labcal.check(bench, frequency=quantity("--frequency", frequency, units.frequency))
     if json:
         print_json({"status": "passed" if found.passed else "failed", **asdict(found)})
     else:

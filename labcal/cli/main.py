@@ -3,15 +3,19 @@
 import io
 import os
 import sys
+from collections.abc import Callable
+from functools import wraps
 from typing import Annotated
 
 import typer
 
 import labcal
 from labcal.cli import bench, calibrate, export, history, measure, run, simulate
-from labcal.cli.common import Verbose, fail, show_traffic
+from labcal.cli.common import Verbose, fail, print_json, show_traffic
 from labcal.errors import InputError, LabcalError, StoreError
 from labcal.sequencer.signals import own_the_process
+
+_BROKEN_PIPE = 128 + 13
 
 app = typer.Typer(
     help="Homogeneity Enforced Calibration of pipelined ADCs. Start with `labcal demo`.",
@@ -21,9 +25,31 @@ app = typer.Typer(
     rich_markup_mode=None,  # rich's help screen would double the start-up time
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
+
+
+def _ending_well(command: Callable[..., None]) -> Callable[..., None]:
+    """typer would give every signal the status of Ctrl-C, and a closed pipe that of a failed limit."""
+
+    @wraps(command)
+    def wrapped(**arguments: object) -> None:
+        try:
+            try:
+                command(**arguments)
+            except (LabcalError, KeyboardInterrupt) as error:
+                fail(error)
+            finally:
+                sys.stdout.flush()
+        except BrokenPipeError:
+            for stream in (sys.stdout, sys.stderr):  # or Python fails again as it flushes them
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+            sys.exit(_BROKEN_PIPE)
+
+    return wrapped
+
+
 for _module in (run, bench, simulate, history, calibrate, measure, export):
     for _command in _module.COMMANDS:
-        app.command()(_command)
+        app.command()(_ending_well(_command))
 
 
 def _print_version(wanted: bool) -> None:
@@ -52,8 +78,11 @@ def main() -> None:
     own_the_process()
     try:
         app(prog_name="labcal")
-    except LabcalError as error:
-        fail(error)
+    except SystemExit as ending:
+        usage = ending.__context__  # typer has printed it
+        if "--json" in sys.argv[1:] and usage is not None and getattr(usage, "exit_code", None) == 2:
+            print_json({"run": None, "status": "error", "message": str(usage)})
+        raise
     except MemoryError:
         fail(InputError("Out of memory. Use a shorter record, or aligned .npy files, which are read in chunks."))
     except OSError as error:  # such as a full disk behind standard output

@@ -60,7 +60,7 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
-        if data is None:  # `- verify:` with nothing after it
+        if data is None or data == "":  # `- verify:` with nothing after it
             return {}
         if isinstance(data, dict) and cls.model_config.get("extra") == "forbid":
             known = [field.alias or name for name, field in cls.model_fields.items()]

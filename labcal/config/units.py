@@ -107,6 +107,7 @@ def count(value: object) -> int:
 
 def format_si(value: float, unit: str, digits: int = 6) -> str:
     """`10.77 MHz` for 10.77e6."""
+    value = float(f"{value:.{digits}g}")
     for prefix, scale in (("G", 1e9), ("M", 1e6), ("k", 1e3), ("", 1.0), ("m", 1e-3), ("µ", 1e-6)):
         if abs(value) >= scale:
             return f"{value / scale:.{digits}g} {prefix}{unit}"

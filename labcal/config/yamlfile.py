@@ -105,7 +105,7 @@ class _Builder:
         if isinstance(node, yaml.SequenceNode):
             return [self._value(item, (*location, index)) for index, item in enumerate(node.value)]
         assert isinstance(node, yaml.ScalarNode)
-        return None if node.style is None and node.value in ("", "~", "null") else node.value
+        return None if node.style is None and node.value in ("~", "null") else node.value
 
     def _visit(self, node: yaml.Node, depth: int) -> None:
         self._values += 1

@@ -10,9 +10,25 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from labcal.adc.fixed_point import FixedPoint
 from labcal.hec.calibration import Calibration
 
+_GREEK = str.maketrans({"α": "alpha", "θ": "theta", "μ": "mu"})
+_RESERVED = re.compile(
+    r"always|and|assign|automatic|begin|buf(if[01])?|case[xz]?|cell|r?[cnp]mos|config|deassign|default|defparam|design"
+    r"|disable|edge|else|end(case|config|function|generate|module|primitive|specify|table|task)?|event|for(ce|ever|k)?"
+    r"|function|generate|genvar|(highz|pull|strong|supply|weak|tri|r?tranif|notif)[01]|if(none)?|inc(dir|lude)|initial"
+    r"|inout|input|instance|integer|join|large|lib(list|rary)|localparam|(macro)?module|medium|nand|(neg|pos)edge|no[rt]"
+    r"|(no)?showcancelled|x?n?or|output|parameter|primitive|pull(down|up)|pulsestyle_on(event|detect)|real(time)?|reg"
+    r"|release|repeat|r?tran|scalared|(un)?signed|small|spec(ify|param)|table|task|time|tri(and|or|reg)?|use|vectored"
+    r"|wait|wand|while|wire|wor"
+)
+
+
+def is_identifier(name: str) -> bool:
+    """In C, where it is only a prefix, and in Verilog-2001."""
+    return bool(re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,62}", name)) and not _RESERVED.fullmatch(name)
+
 
 def _ascii(text: str) -> str:
-    return unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+    return unicodedata.normalize("NFKD", text).translate(_GREEK).encode("ascii", "ignore").decode()
 
 
 def identifier(name: str) -> str:

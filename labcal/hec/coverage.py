@@ -1,5 +1,7 @@
 """Which inputs and which stage levels a calibration has seen."""
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 
 from labcal.adc.description import Adc
@@ -38,6 +40,21 @@ def scored_range(covered: tuple[float, float]) -> tuple[float, float]:
     """The part of a covered range over which peak INL is stated."""
     low, high = max(covered[0], -SCORED_SPAN), min(covered[1], SCORED_SPAN)
     return (low, high) if high - low > 0.5 * (covered[1] - covered[0]) else covered
+
+
+def common_range(ranges: Iterable[Sequence[float]]) -> tuple[float, float] | None:
+    """Where calibrations with these covered ranges can be compared, if anywhere.
+
+    It stops short of an end in mid-range, where an ideal converter may already be on a level that the chip was not.
+    """
+    lows, highs = zip(*ranges, strict=True)
+    low, high = max(lows), min(highs)
+    margin = min(0.03, (high - low) / 4)
+    low, high = (
+        max(low + margin * (low > -SCORED_SPAN), -SCORED_SPAN),
+        min(high - margin * (high < SCORED_SPAN), SCORED_SPAN),
+    )
+    return (round(low, 3), round(high, 3)) if high - low > 0.01 else None
 
 
 def outside(y: Floats, covered: tuple[float, float], lsb: float) -> int:

@@ -125,7 +125,8 @@ def good_frequency(adc: Adc, near: float, samples: int) -> float:
 
 def few_phases_message(adc: Adc, frequency: float, samples: int) -> str:
     better = format_si(good_frequency(adc, frequency, samples), "Hz")
-    return (
+    odd = not 1e-6 < frequency / adc.sample_rate < 1e3
+    return "Is a unit missing from the frequency, or from the ADC's `sample_rate`? " * odd + (
         f"A tone at {format_si(frequency, 'Hz')} visits too few phases in {samples:,} samples at "
         f"{format_si(adc.sample_rate, 'S/s')}, so most input levels are never seen. "
         f"Choose a frequency that is no simple fraction of the sample rate, such as {better}."

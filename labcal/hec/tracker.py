@@ -19,7 +19,7 @@ from labcal.hec.robust import Study, study, with_margin
 from labcal.hec.settings import Settings
 from labcal.hec.solution import Solution
 
-DEFAULT_MEMORY_UPDATES = 2.0
+DEFAULT_MEMORY_UPDATES = 3.0
 _LEAST_HITS = 4
 _MOST_GLITCHES = 2e-3
 _NOISIER = 4.0  # times the usual residual: such a record is garbage

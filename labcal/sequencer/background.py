@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from labcal.config.units import format_duration
 from labcal.errors import CalibrationError, InstrumentError
 from labcal.formats.calibration_file import calibration_figures
 from labcal.hec.calibration import Calibration
-from labcal.hec.coverage import scored_range
+from labcal.hec.coverage import common_range
 from labcal.hec.fit import make_pairs
 from labcal.hec.tracker import DEFAULT_MEMORY_UPDATES, Tracked, make_tracker
 from labcal.sequencer.figures import describe_calibration
@@ -23,6 +24,7 @@ from labcal.sequencer.state import RunState, dump
 from labcal.store.records import StepResult
 
 _COUNTED_MAX_SKIPPED = 100  # else a silent input would keep a step that counts updates going for ever
+_STALE = 10  # skipped records in a row that raise an alarm
 _LONGEST_BACK_OFF = 300.0
 _REARM = 0.25  # of the drift limit: a warning is repeated only after the drift has been below this
 
@@ -54,6 +56,7 @@ class BackgroundStep:
     def _anchor_to(self, calibration: Calibration | None) -> None:
         self._position.anchor = dump(calibration)
         self._position.reference = calibration.correction.table.tolist() if calibration else []
+        self._position.reference_range = list(calibration.covered_range) if calibration else []
         self._position.alarmed = self._position.redo = False
         self._state.tracker_state = None
 
@@ -73,13 +76,16 @@ class BackgroundStep:
                 self._through_outages(self._slot)
         if not position.updates and not position.failure:
             position.failure = f"The background made no update: all {position.skipped} records were skipped."
+        stale = f"The last {position.skipped_in_a_row:,} records were skipped, so θ is that old"
+        if position.skipped_in_a_row >= max(_STALE, (position.updates + position.skipped) / 10):
+            position.failure = position.failure or f"{stale}, and drift went unwatched. `labcal log --events` says why."
         data = {"updates": position.updates, "skipped": position.skipped}
         if position.updates and state.calibration:
+            if position.skipped_in_a_row > 1:
+                state.calibration = replace(state.calibration, warnings=(*state.calibration.warnings, f"{stale}."))
             data |= calibration_figures(state.calibration)
             for warning in state.calibration.warnings:
                 state.note("warning", warning)
-            if position.skipped_in_a_row > 1:
-                state.note("warning", f"The last {position.skipped_in_a_row} records were skipped, so θ is that old.")
             state.tell(
                 "result",
                 f"background: {position.updates:,} updates, {position.skipped:,} skipped; "
@@ -170,6 +176,8 @@ class BackgroundStep:
         position = self._position
         position.skipped, position.skipped_in_a_row = position.skipped + 1, position.skipped_in_a_row + 1
         self._state.note("skipped", reason)
+        if position.skipped_in_a_row == _STALE:
+            self._state.note("alarm", f"{_STALE} records in a row were skipped, so θ is not being tracked. {reason}")
         most = self._spec.max_skipped or (_COUNTED_MAX_SKIPPED if self._spec.updates else math.inf)
         if position.skipped_in_a_row >= most:
             position.failure = f"The background skipped {position.skipped_in_a_row} records in a row. {reason}"
@@ -183,8 +191,9 @@ class BackgroundStep:
         """The peak change of the output since the anchor, in LSB. Acts on the step's limit."""
         position, limit, table = self._position, self._spec.drift_limit, calibration.correction.table
         position.reference = position.reference or table.tolist()
-        low, high = scored_range(calibration.covered_range)
-        line = ramp(calibration.adc, round(low, 3), round(high, 3))
+        position.reference_range = position.reference_range or list(calibration.covered_range)
+        # Beyond the reference's range the tracker is learning the chip for the first time, which is no drift.
+        line = ramp(calibration.adc, *(common_range([position.reference_range]) or position.reference_range))
         drift = float(np.abs(line.change_lsb(table, np.array(position.reference))).max())
         if limit and drift > limit.max and not position.alarmed:
             message = f"The chip has drifted by {drift:.2f} LSB, past the limit of {limit.max:g} LSB."

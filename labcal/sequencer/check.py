@@ -11,7 +11,6 @@ from labcal.hec.fit import alpha_warning
 from labcal.hec.pairing import good_frequency, pair_by_phase
 from labcal.hec.pairs import Pairs
 from labcal.hec.robust import study
-from labcal.hec.screening import check_pairs
 from labcal.sequencer import level
 
 SAFE_LEVEL = 0.45  # of the lower of full scale and `max_input`
@@ -77,7 +76,7 @@ def _measure(bench: Bench, frequency: float, findings: list[Finding]) -> None:
         findings.append(_finding("direct gain", found.gain, "", level.remark(found, target)))
         if spec.dut.hold:
             at_stake = Finding("hold alpha", None, "")
-            alpha = check_pairs(pairs := Pairs.aligned(adc, *bench.held_pairs(_SAMPLES))).alpha
+            alpha = study(pairs := Pairs.aligned(adc, *bench.held_pairs(_SAMPLES))).solution.alpha
             findings.append(_finding("hold alpha", alpha, "", " ".join(alpha_warning(alpha, spec.dut.hold.alpha))))
         at_stake = Finding("noise", None, "LSB rms")
         if spec.switch:

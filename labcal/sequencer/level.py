@@ -15,6 +15,7 @@ from labcal.errors import CalibrationError
 from labcal.hec.screening import check_alpha
 
 START = 1 / 8  # of the target: still 12 dB low after a wrong load setting doubles it
+_LOWEST = 0.03  # of full scale
 APPROACH = (0.5, 0.85, 1.0)  # of the target; each step is planned from the reading before it
 _WEAK = 10 ** (-2 / 20)  # cables and an uncalibrated ADC's gain explain less than this
 _LINEAR = 0.9  # of the gain at the step before
@@ -58,8 +59,11 @@ def read(bench: Bench, frequency: float | None, setting: float) -> Reading:
 
 
 def first_reading(bench: Bench, frequency: float | None, target: float) -> Reading:
+    """Low enough, as far as the ADC can still measure it, even if a declared pad has been taken out."""
+    spec = bench.file.spec
+    unpadded = 0.45 * spec.dut.max_input / 10 ** ((spec.generator.loss if spec.generator else 0) / 20)
     bench.select("direct")
-    return read(bench, frequency, START * target)
+    return read(bench, frequency, min(START * target, max(unpadded, _LOWEST * bench.adc.full_scale)))
 
 
 def check_reading(bench: Bench, direct: Reading) -> None:

@@ -20,7 +20,7 @@ def exit_on_signal(number: int, frame: FrameType | None) -> None:
 
 
 def _stopping_signals() -> list[int]:
-    numbers = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")]
+    numbers = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")]
     # Under nohup a hang-up is meant to be ignored.
     return [n for n in numbers if n and not (n.name == "SIGHUP" and signal.getsignal(n) == signal.SIG_IGN)]
 

@@ -42,6 +42,7 @@ class Position:
     update_time: float | None = None  # UTC of the latest update
     anchor: dict[str, Any] | None = None  # the calibration that the tracker started from
     reference: list[float] = field(default_factory=list)  # the table that drift is measured against
+    reference_range: list[float] = field(default_factory=list)  # and the inputs that it covered
     alarmed: bool = False
     redo: bool = False  # a foreground is owed
     failure: str = ""  # why the run has failed, once that is settled

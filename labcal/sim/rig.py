@@ -141,7 +141,7 @@ class Rig:
             if self.log is not None:
                 self.log.append((role, command))
             data = twin.respond(command)
-            if b"?" not in command:
+            if any(b"?" not in part for part in command.split(b";")):
                 self._watch()
             # Of a DUT's replies it is the record that takes time, and so can be late.
             slow = data.startswith(b"#") if role == "dut" else bool(data)

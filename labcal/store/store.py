@@ -95,8 +95,10 @@ class Store:
         if found := self.runs(serial):
             return found
         serials = [row[0] for row in self.database.query("SELECT DISTINCT serial FROM runs")]
-        cure = suggestion(serial, serials) if serials else "it is empty."
-        raise InputError(f"There is no run or chip {serial!r} in {self.path}; {cure}")
+        cure = suggestion(serial, serials) if serials else "there is none yet."
+        raise InputError(
+            f"There is no run or chip {serial!r} in {self.path}. `labcal runs` lists the runs; for a chip, {cure}"
+        )
 
     def _runs(self, condition: str, *parameters: str | None) -> list[Run]:
         rows = self.database.query(
@@ -133,6 +135,13 @@ class Store:
             (run, latest),
         )
         return [StepResult(time, step, kind, bool(ok), json.loads(data)) for time, step, kind, ok, data in rows[::-1]]
+
+    def covered_ranges(self, run: str) -> list[list[float]]:
+        """Of each calibration that one of the run's steps ended with."""
+        rows = self.database.query(
+            f"SELECT json_extract(data, '$.covered_range') FROM results WHERE run = {KEY}", (run,)
+        )
+        return [json.loads(text) for (text,) in rows if text]
 
     def event_counts(self, run: str) -> dict[str, int]:
         return dict(self.database.query(f"SELECT kind, count(*) FROM events WHERE run = {KEY} GROUP BY kind", (run,)))

@@ -1,8 +1,5 @@
-import re
-from pathlib import Path
-
 import pytest
-from support import FOREGROUND, write_bench, write_sequence
+from support import FOREGROUND, example, write_bench, write_sequence
 
 import labcal
 
@@ -39,8 +36,7 @@ def test_errors_name_the_file_and_the_line(tmp_path, change, message):
 
 
 def test_the_guides_own_driver_completes_a_run(tmp_path, labcal_bench):
-    guide = (Path(__file__).parents[2] / "docs" / "drivers.md").read_text("utf-8")
-    (tmp_path / "my_board.py").write_text(re.search(r"```python\n(.*?)```", guide, re.DOTALL)[1], "utf-8")
+    (tmp_path / "my_board.py").write_text(example("drivers", "python"), "utf-8")
     port = labcal_bench.resources["dut"].split("::")[2]
     dut = {"driver": "my_board.py:MyBoard", "resource": f"127.0.0.1:{port}", "hold": None}
     run = labcal.run(write_sequence(tmp_path, FOREGROUND), write_bench(tmp_path, labcal_bench.path, dut=dut))

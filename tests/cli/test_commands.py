@@ -1,5 +1,6 @@
 import csv
 import json
+import subprocess
 from datetime import UTC, datetime
 
 import numpy as np
@@ -114,6 +115,18 @@ def test_a_failed_fit_leaves_the_output_as_it_was(cli, fit, tmp_path, change, st
     assert message in done.stderr
     assert message in json.loads(done.stdout)["message"]
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_usage_error_is_json_too(cli):
+    assert json.loads(cli("run", "--json", status=2).stdout)["status"] == "error"
+
+
+def test_a_closed_pipe_is_not_a_failed_limit(executable, tmp_path):
+    with subprocess.Popen(
+        [executable, "run", "two-phase", "--dry-run"], cwd=tmp_path, stdout=subprocess.PIPE
+    ) as process:
+        process.stdout.close()
+    assert process.returncode == 141
 
 
 def test_commands_on_a_missing_store_create_nothing(cli, tmp_path):

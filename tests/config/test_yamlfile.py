@@ -53,6 +53,7 @@ BOMB = "a: &a [x,x,x,x,x,x,x,x]\n" + "".join(
         ("steps:\n  - forground: {}\n", "line 2.*did you mean 'foreground'"),
         ("steps:\n  - verify: {limits: {residual: }}\n", "line 2.*give `min`, `max` or both"),
         ("steps:\n  - foreground:\n    pairs: 500\n", "line 2.*indented below"),
+        ("steps:\n  - background:\n      updates:\n", "line 3.*not a number"),
         ("name: a\n", "steps: this key is required"),
         ("", "expected lines of `key: value`"),
         ("a: " + "[" * 5000, "limit of 20 levels"),

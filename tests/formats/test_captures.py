@@ -64,6 +64,9 @@ TEXTS = {
     "float words": ["word", *(f"{word:.18e}" for word in WORDS)],
     "words with a decimal comma": [f"{word},000000" for word in WORDS],
     "hex words": ["adc", *(f"{word:05X}" for word in WORDS)],
+    "stages backwards": [",".join(f"top/Stage_{6 - j}[2:0]" for j in range(6)), *(row[::-1] for row in rows())],
+    "stages numbered as bits": ["s5,s4,s3,s2,s1,s0", *rows()],
+    "a time with too few digits": [f"{n * 1.04:.0f}e-6,{row}" for n, row in enumerate(rows())],
     "0x words": [f"{n},0x{word:x}" for n, word in enumerate(WORDS)],
     "quoted time and words": [f'"{n / 1000}","{word}"' for n, word in enumerate(WORDS)],
     "a damaged time": ["time,word", *(f"{n or 'about 0'},{word}" for n, word in enumerate(WORDS))],
@@ -227,6 +230,12 @@ def with_line(number, text, lines=None):
         (with_line(40, "", TEXTS["decimal words"]), "line 40, column 1: an empty line.*--skip-empty"),
         (with_line(2, "n/a", TEXTS["float words"]), "line 2, column 1 .*'n/a' is not"),
         (with_line(1, "12x4", TEXTS["decimal words"]), "line 1, column 1: '12x4' is not"),
+        (with_line(9, "0101101011", TEXTS["binary words"]), "line 9, column 1: '0101101011' is cut short"),
+        (with_line(9, "2B", TEXTS["hex words"]), "line 9, column 1 .*cut short"),
+        (["1,2,3,4,5,6", *rows()], "header or a sample"),
+        (["0", *TEXTS["decimal words"]], "header or a sample"),
+        ([f"{word:.5g}" for word in WORDS], "too few digits"),
+        ([row for n, row in enumerate(rows(before="{t:e},")) if not 70 < n < 75], "line 72, column 1: the time jumps"),
         (with_line(40, HEADER), "line 40, column 1"),
         (with_line(9, "12a4", TEXTS["decimal words"]), "line 9, column 1: '12a4' is not a decimal.*--radix"),
         ([row for n, row in enumerate(rows(before="{n},")) if n != 70], "line 71, column 1: the index jumps"),
@@ -262,6 +271,23 @@ def test_thousands_in_plain_values_need_an_option(tmp_path):
     with pytest.raises(InputError, match="--decimal"):
         open_values(tmp_path / "c.csv", CaptureOptions())
     assert open_values(tmp_path / "c.csv", CaptureOptions(decimal="point")).values[-1] == 1096
+
+
+@pytest.mark.parametrize("offset", [0, 2048])
+def test_a_leading_zero_is_a_sample_only_if_it_fits_the_sine(tmp_path, offset):
+    codes = np.rint(2000 * np.sin(0.6767 * np.arange(2000)) + offset)
+    np.savetxt(tmp_path / "plain.csv", codes, "%d")
+    assert labcal.measure(tmp_path / "plain.csv").samples == 2000
+    np.savetxt(tmp_path / "headed.csv", codes[3:], "%d", header="0", comments="")
+    with pytest.raises(InputError, match="--skip 1"):
+        labcal.measure(tmp_path / "headed.csv")
+
+
+def test_twos_complement_codes_are_not_measured_as_unsigned(tmp_path):
+    np.save(tmp_path / "c.npy", np.rint(2000 * np.sin(0.6767 * np.arange(2000))).astype(int) & 0xFFF)
+    with pytest.raises(InputError, match="--coding signed --bits 12"):
+        labcal.measure(tmp_path / "c.npy")
+    assert labcal.measure(tmp_path / "c.npy", options=CaptureOptions(coding="signed", bits=12)).enob > 11.9
 
 
 def test_oversized_files_are_refused_unread(tmp_path):

@@ -92,6 +92,12 @@ def test_the_csv(tmp_path, case):
     assert rows[0]["serial"].startswith("'=cmd")
 
 
+@pytest.mark.parametrize("name", ["module", "tranif0", "1st", "a b"])
+def test_a_name_that_would_not_compile(tmp_path, fitted, name):
+    with pytest.raises(labcal.InputError, match="no identifier"):
+        labcal.export(fitted, tmp_path / "x.v", "verilog", name=name)
+
+
 def test_a_calibration_file_round_trips(tmp_path, fitted):
     labcal.save_calibration(fitted, tmp_path / "c.json")
     again = labcal.load_calibration(tmp_path / "c.json")

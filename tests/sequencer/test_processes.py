@@ -66,8 +66,9 @@ def test_killed_at_random_moments_a_run_ends_with_exactly_its_updates(tmp_path, 
     assert [result.kind for result in labcal.results(run.id)] == ["foreground", "verify", "background", "verify"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
-def test_a_signal_and_its_repeats_leave_the_generator_off(tmp_path, start, labcal_bench, number):
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"])
+def test_a_signal_and_its_repeats_leave_the_generator_off(tmp_path, start, labcal_bench, name):
+    number = signal.Signals[name]
     bench = write_bench(tmp_path, labcal_bench.path, generator={"settle": "30 s", "timeout": "0.5 s"})
     with start("run", write_sequence(tmp_path, FOREGROUND), "--bench", bench) as process:
         wait_for(lambda: labcal_bench.output_on)

@@ -144,6 +144,28 @@ def test_a_drift_limit(go, action, status, foregrounds):
     assert history.background.sum() == 20 or action == "stop"
 
 
+def test_inputs_that_the_foreground_did_not_cover_are_no_drift(go):
+    step = background(pairs=8192, updates=20, drift_limit={"max": "1 LSB", "action": "stop"})
+    run, _ = go({"foreground": {"level": "-6 dBFS"}}, step, simulation=STILL)
+    found = labcal.drift(run.serial)
+    assert (run.status, found.change_lsb < 1) == ("passed", True)
+    assert "every calibration covered" in found.notes[0]
+
+
+def test_a_poor_calibration_is_no_drift(go):
+    go(FOREGROUND, simulation=STILL)
+    run, _ = go({"foreground": {"method": "sgd"}}, simulation=STILL)
+    found = labcal.drift(run.serial)
+    assert (found.updates, found.notes[0]) == (1, f"Run {run.id} is left out, since its sgd calibration is poor.")
+
+
+def test_a_timed_step_whose_bench_died_does_not_pass(go):
+    step = background(source="generator", every="1 h", **{"for": "1 d"})
+    run, _ = go(FOREGROUND, step, at={3: lambda rig, _: rig.inject("stuck-relay")}, simulation=STILL)
+    assert (run.status, run.updates, kinds(run).count("alarm")) == ("failed", 4, 1)
+    assert "The last 21 records were skipped" in run.message
+
+
 def test_a_cable_pulled_overnight(go, monkeypatch):
     def unplug(rig, clock):
         rig.unplugged.add("dut")

@@ -1,6 +1,7 @@
 """Numbers as they are written in cells: decimal commas, floats for whole numbers, hex and binary."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -62,9 +63,23 @@ def may_be_grouped(cells: Sequence[str]) -> int | None:
     return None
 
 
+def _cut_word(cells: Sequence[str]) -> int | None:
+    lengths = Counter(map(len, cells))
+    usual, count = lengths.most_common(1)[0] if cells else (0, 0)
+    if count == len(cells) or count < max(0.9 * len(cells), 8):
+        return None
+    padded = any(
+        len(cell) == usual and re.fullmatch(r"(0[xXbB])?0(?![xX]|[bB][01]+$)[0-9a-fA-F]+[hHbB]?", cell)
+        for cell in cells
+    )
+    return next((row for row, cell in enumerate(cells) if 0 < len(cell) < usual), None) if padded else None
+
+
 def parse_column(cells: Sequence[str], radix: Radix, decimal: Decimal | None) -> np.ndarray:
     if radix == "dec" and decimal is None and (row := may_be_grouped(cells)) is not None:
         raise CellError(row, f"{cells[row]!r} may be a fraction or have thousands. Say --decimal point or comma.")
+    if (row := _cut_word(cells)) is not None:
+        raise CellError(row, f"{cells[row]!r} is cut short: the other words are padded to one length. {DO_NOT_DROP}")
     parse = _decimal_parser(decimal) if radix == "dec" else _word_parser(16 if radix == "hex" else 2)
     known: dict[str, float | int] = {}  # a capture repeats its values
     for cell in dict.fromkeys(cells):

@@ -11,7 +11,7 @@ from labcal.formats.captures.table import Table
 
 _NEVER_DATA = re.compile(r"sample in (buffer|window)|trigger|comment|x_value|time unit.*|unnamed: \d+")
 _TIME = re.compile(r"(time|date|zeit|timestamp|t|index|idx|n)(\b|_).*")
-_STAGE = re.compile(r"(?:stage|st|s)[ _]?(\d+)|flash")
+_STAGE = re.compile(r"(?:.*[/|. _])?(?:(?:stage|st|s)[ _]?(\d+)|flash)(?:_\w+)? ?(?:\[.*\])?")
 
 
 def find_column(table: Table, wanted: str | int) -> int:
@@ -67,12 +67,17 @@ def _is_bookkeeping(table: Table, column: int, *, at_edge: bool) -> bool:
         steps = np.diff(table.read(column, None).astype(np.float64))
     except InputError:
         return True  # a damaged row will show in the samples' own columns
-    if np.all(np.diff(head[:10]) == 1) and np.mean(steps == 1) > 0.6 and (steps != 1).any() and "window" not in name:
+    usual = float(np.median(steps))
+    odd = np.abs(steps - usual) > 0.5 * usual
+    # A time that is written with too few digits also steps unevenly, but often and never by much.
+    counted = usual == 1 and np.all(head == np.rint(head))
+    steady = np.mean(np.abs(steps - usual) < 0.05 * usual) > (0.6 if counted else 0.9)
+    if steady and odd.any() and (counted or odd.mean() < 0.002 or steps.max() > 2.5 * usual) and "window" not in name:
         raise table.error(
-            int(np.argmax(steps != 1)) + 1,
+            int(np.argmax(odd)) + 1,
             column,
-            "the index jumps, so samples are missing or repeated. Capture again, or name the samples' columns with "
-            "--columns to read them regardless.",
+            f"the {'index' if counted else 'time'} jumps, so samples are missing or repeated. Capture again, or name "
+            "the samples' columns with --columns to read them regardless.",
         )
     return bool(np.all(steps >= 0) or _NEVER_DATA.fullmatch(name))
 
@@ -80,8 +85,8 @@ def _is_bookkeeping(table: Table, column: int, *, at_edge: bool) -> bool:
 def _in_stage_order(table: Table, columns: list[int]) -> list[int]:
     matches = [_STAGE.fullmatch(table.names[j].lower()) for j in columns]
     ranks = [int(match[1] or 10**6) for match in matches if match]
-    # Counting down may well be most significant first, as bits are numbered, unless the flash comes first.
-    counting_down = ranks == sorted(ranks, reverse=True) and 10**6 not in ranks
+    # Counting down to 0 is most significant first, as bits are numbered. Stages count from 1.
+    counting_down = ranks == sorted(ranks, reverse=True) and 0 in ranks and 10**6 not in ranks
     if len(set(ranks)) < len(columns) or ranks == sorted(ranks) or counting_down:
         return columns
     table.remarks.append("columns put in the order of their stage names")

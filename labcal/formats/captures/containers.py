@@ -106,7 +106,7 @@ def choose_part(path: Path, what: str, names: list[str], wanted: str | None) -> 
     if wanted in names or (wanted is None and len(names) == 1):
         return wanted or names[0]
     if not names:
-        raise InputError(f"{path} holds no {what} with samples.")
+        raise InputError(f"{path} holds no {what} that is a plain table of numbers. Save the samples as one.")
     if wanted is not None:
         raise InputError(f"{path} has no {what} {wanted!r}; {suggestion(wanted, names)}")
     raise InputError(f"{path} has several {what}s: {', '.join(names[:20])}. Choose one with --{what}.")

@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from labcal.errors import InputError
 from labcal.formats.captures.cells import DECIMAL, STAMP, is_decimal, is_word
 from labcal.formats.captures.options import CaptureOptions, Delimiter, Radix
@@ -133,7 +135,7 @@ def _first_sample(source: str, rows: Sequence[Row], start: int, body: list[Row],
     for (index, row), (_, following) in zip(content, [*content[1:], (0, [])], strict=True):
         # Half a sample is one that is damaged, unless a header follows it.
         if (share := likeness(row)) > 0.5 or (share == 0.5 and likeness(following) > 0.5):
-            return index + _is_numbered_header(source, index, row, body)
+            return index + _is_numbered_header(source, index, row, [later for n, later in content if n > index])
     raise InputError(
         f"{source} holds no rows of numbers near its top. If it is bare binary words, say so with --raw; else "
         "try --delimiter or --skip."
@@ -152,20 +154,33 @@ def _is_hexadecimal_name(column: int, cell: str, body: list[Row]) -> bool:
     )
 
 
-def _is_numbered_header(source: str, index: int, row: Row, body: list[Row]) -> bool:
-    """pandas heads columns that have no names with 0, 1, 2 …, which could also be a sample."""
-    counting = [str(j) for j in range(len(row))]
-    if row == ["", *counting[:-1]] and body[-1][0]:
-        return True
-    if row != counting or row is body[-1]:
+def _zero_could_lead(after: list[Row]) -> bool:
+    """Whether a lone 0 fits the values that follow it, as a sine's first sample would."""
+    cells = [row[0].replace(",", ".") for row in after if len(row) == 1]
+    if len(cells) < 30 or not all(DECIMAL.fullmatch(cell) and len(cell) < 40 for cell in cells):
+        return len(cells) < 30 or "0" in cells
+    values = np.array([cell.replace("−", "-") for cell in cells], dtype=np.float64).clip(-1e100, 1e100)
+    later = np.column_stack([values[1:-1], values[2:], np.ones(len(values) - 2)])
+    fit = np.linalg.lstsq(later, values[:-2])[0]
+    scatter = float(np.std(later @ fit - values[:-2])) + 1e-4 * float(np.ptp(values))
+    return bool(abs(fit @ [*values[:2], 1]) <= 5 * scatter and values.min() <= 0.01 * np.ptp(values))
+
+
+def _is_numbered_header(source: str, index: int, row: Row, after: list[Row]) -> bool:
+    """pandas heads columns that have no names with 0, 1, 2 …, and people with 1, 2, 3 …. Both could be a sample."""
+    counting = [str(j) for j in range(len(row) + 1)]
+    if not after:
         return False
+    if row == ["", *counting[:-2]] and after[-1][0]:
+        return True
     if len(row) == 1:
-        others = [abs(float(cell)) for (cell, *_) in body if cell.lstrip("-").isdigit() and cell != "0"]
-        if len(others) < 50 or min(others) < 0.25 * max(others) or any(cell[0] == "-" for (cell, *_) in body):
+        if row != ["0"] or _zero_could_lead(after):
             return False
-    elif not all(cell.isdigit() or STAMP.fullmatch(cell) for cell in body[-1]):
+    elif row not in (counting[:-1], counting[1:]):
+        return False
+    elif not all(cell.lstrip("-").isdigit() or STAMP.fullmatch(cell) for cell in after[-1]) and len(row) > 2:
         return True  # the samples are written in another style
-    elif len(row) < 3:
+    elif len(row) < 4:
         return False
     raise InputError(
         f"{source}, line {index + 1}: {' '.join(row)} could be a header or a sample. Say --skip {index + 1} if it "

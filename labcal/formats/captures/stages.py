@@ -104,6 +104,12 @@ def _words(table: Table, columns: list[int], adc: Adc) -> Ints:
     if np.mean(values != np.floor(values)) > 0.2 or bits > 62:
         raise outputs
     words = _whole(table, columns[0])
+    large = np.unique(words[words >= 10 ** (len(str(words.max())) - 1)])
+    if len(large) > 12 and not (large % 10).any():
+        raise InputError(
+            f"{table.source}: the largest words all end in 0, so they were saved with too few digits, as MATLAB's "
+            "csvwrite does. Save them again as whole numbers."
+        )
     if (width := _bus_width(table, columns[0])) and width >= bits:
         words &= (1 << width) - 1  # a signed type shows the top bit as a minus
     resolution = math.ceil(adc.bits - 1e-9)

@@ -80,7 +80,10 @@ class DefinedTwin(Twin):
             self.reset()
         elif header == "*CLS":
             self._queue.clear()
+        queued = len(self._queue)
         self._device.write(f"{header} {argument}".strip().encode() + b"\n")
+        if len(self._queue) > queued and argument and f"{header}?".encode() in self._device._getters:
+            self._queue[-1] = b'-222,"Data out of range"'  # pyvisa-sim calls every error an undefined header
         output = self._device._output_buffers
         return str(output.popleft().decode().rstrip("\n")) if output else None
 
