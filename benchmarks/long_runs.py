@@ -2,6 +2,7 @@
 
 import resource
 import sqlite3
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -118,11 +119,15 @@ def main() -> None:
     ours = allan_deviation(np.arange(5000.0), values)
     theirs = allantools.oadev(values, data_type="freq", taus=ours.tau_s)[1]
     print(f"The Allan deviation differs from allantools' by {np.abs(ours.deviation / theirs - 1).max():.0e} at most.")
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        table(["Chip", "Ageing, LSB/day", "Temperature, LSB/K", "ms per update", "Peak MB"], ninety_days(folder))
-        table(["Updates", "`drift`", "`report`", "`log`", "Page", "Store per update"], scale(folder))
-        table(["Chips that do not drift", "Showing a trend"], false_trends(folder))
+    parts = {
+        "days": (["Chip", "Ageing, LSB/day", "Temperature, LSB/K", "ms per update", "Peak MB"], ninety_days),
+        "scale": (["Updates", "`drift`", "`report`", "`log`", "Page", "Store per update"], scale),
+        "still": (["Chips that do not drift", "Showing a trend"], false_trends),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for name in sys.argv[1:] or parts:
+            header, rows = parts[name]
+            table(header, rows(Path(folder)))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ def extremes(values: Floats, buckets: int) -> Ints:
     width = -(-len(values) // buckets)
     rows = np.pad(values, (0, -len(values) % width), mode="edge").reshape(-1, width)
     missing = np.isnan(rows)
-    low, high = (np.where(missing, fill, rows) if missing.any() else rows for fill in (np.inf, -np.inf))
+    low, high = (np.where(missing, np.inf, rows), np.where(missing, -np.inf, rows)) if missing.any() else (rows, rows)
     starts = np.arange(len(rows)) * width
     chosen = np.concatenate([[0, len(values) - 1], starts + low.argmin(axis=1), starts + high.argmax(axis=1)])
     return np.unique(np.minimum(chosen, len(values) - 1))

@@ -9,6 +9,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from labcal.adc.correction import theta_entries
@@ -155,4 +156,8 @@ def plot_allan(axes: Axes, drift: Drift) -> None:
     if smoothed.any():
         label = "within the tracker's memory"
         axes.loglog(tau[smoothed], deviation[smoothed], "o", color=AFTER, markerfacecolor="white", label=label)
+    for axis in (axes.xaxis, axes.yaxis):  # plain numbers: typesetting powers of ten takes half a second
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if axis is axes.yaxis else (1,)))
+        axis.set_major_formatter("{x:,.10g}")
+        axis.set_minor_formatter(NullFormatter())
     finish(axes, "Allan deviation", "τ / s", "LSB rms")

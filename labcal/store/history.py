@@ -13,7 +13,7 @@ from labcal.errors import StoreError
 from labcal.store.records import Run
 from labcal.store.store import KEY, Store
 
-_PAGE = 10_000
+_PAGE = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,17 +85,15 @@ def pages(
 
 
 def _page(layout: History, run: int, rows: list[Any]) -> History:
-    *columns, shapes, blobs = zip(*rows, strict=True)
-    arrays: dict[str, Any] = {
-        name: np.array(column, dtype=getattr(layout, name).dtype)
-        for name, column in zip(_ARRAYS[1:-1], columns, strict=True)
-    }
-    theta, shape = np.empty((len(rows), layout.theta.shape[1])), np.array(shapes)
+    columns = [(name, getattr(layout, name).dtype) for name in _ARRAYS[1:-1]]
+    table = np.array(rows, dtype=[*columns, ("shape", np.int64), ("blob", object)])
+    arrays: dict[str, Any] = {name: table[name] for name, _ in columns}
+    theta, shape = np.empty((len(rows), layout.theta.shape[1])), table["shape"]
     for code in np.unique(shape):
         chosen = np.flatnonzero(shape == code)
         stages: int = int(code) // 2
         selection: Selection = "z" if code % 2 else "one-hot"
-        stored = np.frombuffer(b"".join([blobs[i] for i in chosen.tolist()]), "<f8")
+        stored = np.frombuffer(b"".join(table["blob"][chosen].tolist()), "<f8")
         model = table_model(layout.adc, stages, selection)
         if stored.size != len(chosen) * (model.shape[1] - 1):
             raise StoreError(f"A θ of run {layout.runs[run]} has the wrong length. Restore the store from a backup.")
