@@ -102,7 +102,7 @@ def scale(folder: Path) -> Iterator[list[object]]:
         with closing(sqlite3.connect(path)) as database:
             database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
         runs = [
-            command(LABCAL, *words, "--store", path, cwd=folder)
+            min(command(LABCAL, *words, "--store", path, cwd=folder) for _ in range(1 if "log" in words else 3))
             for words in (["drift", "SIM-AGEING"], ["report", "SIM-AGEING", "-o", "r.html"], ["log", run.id])
         ]
         page = f"{(folder / 'r.html').stat().st_size / 1e6:.1f} MB"

@@ -1,5 +1,6 @@
 """Answers from a history of θ, in LSB at the ADC's output. docs/drift.md gives the method."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -150,7 +151,9 @@ def analyse_drift(
         last = int(order[-1])
     latest = Correction(series.adc, series.stages, series.theta[last], series.selection).table
     noise = _ANCHOR_ERROR * float(np.median(series.residual_lsb[~series.background][:1000].tolist() or [1.0]))
-    trend = _Trend(time, keep, temperature, np.cumsum(~background), vectors, noise)
+    with ThreadPoolExecutor(1) as pool:  # both take a while on a long history, and neither holds the interpreter
+        allan = pool.submit(allan_deviation, time, vectors)
+        trend = _Trend(time, keep, temperature, np.cumsum(~background), vectors, noise)
     ageing = None if trend.ageing is None else _rate(trend.ageing, to_curve)
     forecast = None
     if trend.ageing is not None and ageing is not None and ageing.significant:
@@ -173,7 +176,7 @@ def analyse_drift(
         temperature_range_c=(float(known.min()), float(known.max())) if len(known) else None,
         separable=trend.separable,
         forecast=forecast,
-        allan=allan_deviation(time, vectors),
+        allan=allan.result(),
         memory_s=float(np.median(memories)) if len(memories) else 0.0,
         notes=tuple(trend.notes),
         curve_time=time[shown],

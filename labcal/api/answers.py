@@ -1,6 +1,8 @@
 """Drift and reports: what a chip's history says."""
 
 import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -29,7 +31,10 @@ def _latest_calibration(store: Store, runs: list[Run]) -> Calibration | None:
     return None if document is None else calibration_from_dict(document, f"run {calibrated[-1].id}")
 
 
-def _drift(store: Store, runs: list[Run], history: History, reference: str | Path | None, limit_lsb: float) -> Drift:
+def _analysis(
+    store: Store, runs: list[Run], history: History, notes: list[str], reference: str | Path | None, limit_lsb: float
+) -> Callable[[], Drift]:
+    """The work that is left once the store has been read, which may run in another thread."""
     if not 0 < limit_lsb < 1e9:
         raise InputError("The limit must be above 0 LSB.")
     latest = _latest_calibration(store, runs)
@@ -52,13 +57,23 @@ def _drift(store: Store, runs: list[Run], history: History, reference: str | Pat
         ranges.append(frozen.covered_range)
         with suppress(ValueError):  # with no time of its own, it counts from the start of the history
             time = datetime.fromisoformat(frozen.origin.get("time", "")).timestamp()
-    span, notes = common_range(ranges), []
+    span = common_range(ranges)
     if span is None:
-        notes = ["These calibrations have no inputs in common, so what looks like change may be their coverage."]
+        notes = [
+            *notes,
+            "These calibrations have no inputs in common, so what looks like change may be their coverage.",
+        ]
     elif span[0] > -0.9 or span[1] < 0.9:
-        notes = [f"Only inputs from {span[0]:+.2f} to {span[1]:+.2f} count, since every calibration covered those."]
-    found = analyse_drift(history, correction, time, span or latest.covered_range, limit_lsb)
-    return replace(found, notes=(*notes, *found.notes))
+        notes = [
+            *notes,
+            f"Only inputs from {span[0]:+.2f} to {span[1]:+.2f} count, since every calibration covered those.",
+        ]
+
+    def analyse() -> Drift:
+        found = analyse_drift(history, correction, time, span or latest.covered_range, limit_lsb)
+        return replace(found, notes=(*notes, *found.notes))
+
+    return analyse
 
 
 def _doubt(store: Store, run: Run) -> str | None:
@@ -101,29 +116,30 @@ def drift(
         _, runs, history, notes = _history(opened, serial)
         if not len(history):
             raise CalibrationError(f"No run of {serial} has made a calibration yet.")
-        found = _drift(opened, runs, history, reference, limit_lsb)
-    return replace(found, notes=(*notes, *found.notes))
+        return _analysis(opened, runs, history, notes, reference, limit_lsb)()
 
 
 def write_report(
     run_or_serial: str, path: str | Path, *, limit_lsb: float = DEFAULT_LIMIT_LSB, store: str | Path | None = None
 ) -> None:
     """Write one self-contained HTML page for a run or a chip. The run may still be going on."""
-    from labcal.report.page import Subject, render
-
     check_output(path)
-    with Store(store_path(store)) as opened:
+    with ThreadPoolExecutor(1) as pool, Store(store_path(store)) as opened:
         runs, trusted, history, notes = _history(opened, run_or_serial)
-        found = _drift(opened, trusted, history, None, limit_lsb) if len(history) else None
+        # A long history's analysis runs on the second core while matplotlib loads and starts to draw.
+        found = pool.submit(_analysis(opened, trusted, history, notes, None, limit_lsb)) if len(history) else None
+        from labcal.report.page import Subject, render
+
         per_run = max(_EVENTS_OF_A_KIND // len(runs), 5)
         subject = Subject(
             runs,
             opened.find(run_or_serial) is not None,
             history,
-            found and replace(found, notes=(*notes, *found.notes)),
+            found,
             _latest_calibration(opened, runs),
             {run.id: opened.results(run.id, 50) for run in runs[-20:]},
             [event for run in runs for event in opened.events(run.id, per_run)],
             [opened.event_counts(run.id) for run in runs],
         )
-    write_text(path, render(subject))
+        page = render(subject)
+    write_text(path, page)

@@ -2,6 +2,7 @@
 
 import base64
 from collections import Counter
+from concurrent.futures import Future
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,11 +29,15 @@ class Subject:
     runs: list[Run]  # oldest first
     one_run: bool  # as against a chip
     history: History
-    drift: Drift | None
+    analysis: Future[Drift] | None
     calibration: Calibration | None  # the latest
     results: dict[str, list[StepResult]]  # by run, the latest runs only
     events: list[Event]  # thinned
     event_counts: list[dict[str, int]]
+
+    @property
+    def drift(self) -> Drift | None:
+        return None if self.analysis is None else self.analysis.result()
 
     def latest(self, *kinds: str, having: str) -> tuple[str, StepResult] | None:
         found = [(run, r) for run, results in self.results.items() for r in results if r.kind in kinds]
@@ -78,19 +83,19 @@ def _coverage(subject: Subject) -> str | None:
 
 def _over_time(subject: Subject) -> str | None:
     history = subject.history
-    if subject.drift is None:
+    if subject.analysis is None:
         return None
     series = [("α", "", history.alpha), ("Residual", "LSB rms", history.residual_lsb)]
     if np.isfinite(history.temperature_c).any():
         series.append(("Temperature", "°C", history.temperature_c))
     figure = plots.new_figure(10, 4.4 + 1.5 * len(series))
     axes = figure.subplots(2 + len(series), sharex=True, height_ratios=[1.3, 1.7, *[1] * len(series)])
-    plots.plot_change(axes[0], subject.drift, subject.events)
     plots.plot_theta(axes[1], history)
     for own, (title, unit, values) in zip(axes[2:], series, strict=True):
         plots.plot_series(own, title, unit, history.time, values)
     for own in axes[1:]:
         plots.mark_events(own, subject.events)
+    plots.plot_change(axes[0], subject.analysis.result(), subject.events)
     axes[-1].set_xlabel("UTC")
     return _embedded(figure)
 
@@ -113,6 +118,12 @@ def render(subject: Subject) -> str:
     )
     environment.filters["minute"] = minute
     environment.filters["number"] = lambda value, form=".4g": "–" if value is None else format(value, form)
+    pictures = {  # first, since only the last of them wait for the analysis
+        "before_and_after": _before_and_after(subject),
+        "coverage": _coverage(subject),
+        "over_time": _over_time(subject),
+        "allan": _allan(subject),
+    }
     return environment.get_template("report.html.j2").render(
         subject=subject,
         last=subject.runs[-1],
@@ -123,11 +134,6 @@ def render(subject: Subject) -> str:
         drift=drift_lines(subject.drift) if subject.drift and subject.drift.updates > 1 else [],
         events=[event for event in subject.events if event.kind != "relay"][-_EVENT_ROWS:],
         event_counts=sum(map(Counter, subject.event_counts), Counter()),
-        pictures={
-            "before_and_after": _before_and_after(subject),
-            "coverage": _coverage(subject),
-            "over_time": _over_time(subject),
-            "allan": _allan(subject),
-        },
+        pictures=pictures,
         version=labcal.__version__,
     )

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
@@ -38,6 +39,12 @@ def new_figure(width: float, height: float) -> Figure:
 
 def image(figure: Figure, kind: str = "png", dpi: int = 110) -> bytes:
     buffer = io.BytesIO()
+    FigureCanvasAgg(figure)
+    # Laying out once, by hand, spares the trial drawing that saving would do first.
+    figure.set_dpi(dpi)
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     figure.savefig(buffer, format=kind, dpi=dpi, metadata={"Software": None} if kind == "png" else None)
     return buffer.getvalue()
 

@@ -75,9 +75,10 @@ def pages(
     for index, run in enumerate(runs):
         for first in range(1, run.updates + 1, _PAGE):
             rows = store.database.query(
-                "SELECT number, time, step, phase = 'background', alpha, residual_lsb, temperature_c, keep, gain, "
-                f"2 * stages + (selection = 'z'), theta FROM updates WHERE run = {KEY} AND number BETWEEN ? AND ? "
-                "AND time BETWEEN ? AND ? ORDER BY number",
+                # Each column costs a Python object a row, so the four small ones travel as one number.
+                "SELECT number, time, alpha, residual_lsb, temperature_c, keep, gain, "
+                "512 * step + 256 * (phase = 'background') + 2 * stages + (selection = 'z'), theta "
+                f"FROM updates WHERE run = {KEY} AND number BETWEEN ? AND ? AND time BETWEEN ? AND ? ORDER BY number",
                 (run.id, first, min(first + _PAGE - 1, run.updates), *limits),
             )
             if rows:
@@ -85,10 +86,11 @@ def pages(
 
 
 def _page(layout: History, run: int, rows: list[Any]) -> History:
-    columns = [(name, getattr(layout, name).dtype) for name in _ARRAYS[1:-1]]
-    table = np.array(rows, dtype=[*columns, ("shape", np.int64), ("blob", object)])
+    columns = [(name, getattr(layout, name).dtype) for name in _ARRAYS[1:-1] if name not in ("step", "background")]
+    table = np.array(rows, dtype=[*columns, ("packed", np.int64), ("blob", object)])
     arrays: dict[str, Any] = {name: table[name] for name, _ in columns}
-    theta, shape = np.empty((len(rows), layout.theta.shape[1])), table["shape"]
+    arrays |= {"step": table["packed"] // 512, "background": table["packed"] & 256 > 0}
+    theta, shape = np.empty((len(rows), layout.theta.shape[1])), table["packed"] % 256
     for code in np.unique(shape):
         chosen = np.flatnonzero(shape == code)
         stages: int = int(code) // 2
