@@ -1,6 +1,7 @@
 """Builders and plain statements of the equations, shared by the tests."""
 
 import re
+import time
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,13 @@ def example(page, language):
     """The first code block in that language on a page of the docs."""
     text = (Path(__file__).parents[1] / "docs" / f"{page}.md").read_text("utf-8")
     return re.search(f"```{language}\n(.*?)```", text, re.DOTALL)[1]
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
 
 
 def captured(adc, conditions=ROUGH, seed=0):

@@ -11,7 +11,7 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
-from support import FOREGROUND, background, write_bench, write_sequence
+from support import FOREGROUND, background, wait_for, write_bench, write_sequence
 
 import labcal
 
@@ -32,13 +32,6 @@ def start(executable, tmp_path, monkeypatch):
                 process.kill()
 
     return started
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.002)
 
 
 def test_killed_at_random_moments_a_run_ends_with_exactly_its_updates(tmp_path, start):

@@ -1,5 +1,5 @@
 import pytest
-from support import FOREGROUND, background, write_bench, write_sequence
+from support import FOREGROUND, background, wait_for, write_bench, write_sequence
 
 import labcal
 from labcal.api.running import run_prepared
@@ -112,7 +112,7 @@ def test_a_generator_that_stops_answering_is_still_told_to_switch_off(tmp_path, 
     bench = write_bench(tmp_path, labcal_bench.path, generator={"timeout": "0.3 s"})
     with pytest.raises(labcal.InstrumentError, match="OUTPUT MAY STILL BE ON"):
         labcal.run("two-phase", bench, watch=watch)
-    assert not labcal_bench.output_on
+    wait_for(lambda: not labcal_bench.output_on)  # no reply tells when the command has arrived
 
 
 def test_an_input_that_clamps_stops_the_level_from_rising(tmp_path, labcal_bench, monkeypatch):
