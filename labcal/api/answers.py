@@ -10,9 +10,9 @@ from pathlib import Path
 
 from labcal.analysis.drift import Drift, analyse_drift
 from labcal.api.defaults import store_path
-from labcal.api.history import select_runs
+from labcal.api.history import latest_calibration, select_runs
 from labcal.errors import CalibrationError, InputError
-from labcal.formats.calibration_file import calibration_from_dict, load_calibration
+from labcal.formats.calibration_file import load_calibration
 from labcal.hec.calibration import Calibration
 from labcal.hec.coverage import common_range
 from labcal.output import check_output, write_text
@@ -25,10 +25,8 @@ _POOR_LSB = 3.0
 _EVENTS_OF_A_KIND = 200
 
 
-def _latest_calibration(store: Store, runs: list[Run]) -> Calibration | None:
-    calibrated = [run for run in runs if run.updates] or runs
-    document = store.checkpoint(calibrated[-1].id).calibration
-    return None if document is None else calibration_from_dict(document, f"run {calibrated[-1].id}")
+def _newest_of(store: Store, runs: list[Run]) -> Calibration | None:
+    return latest_calibration(store, ([run for run in runs if run.updates] or runs)[-1])
 
 
 def _analysis(
@@ -37,7 +35,7 @@ def _analysis(
     """The work that is left once the store has been read, which may run in another thread."""
     if not 0 < limit_lsb < 1e9:
         raise InputError("The limit must be above 0 LSB.")
-    latest = _latest_calibration(store, runs)
+    latest = _newest_of(store, runs)
     assert latest is not None
     row = int(history.time.argmin())
     ranges = [latest.covered_range, *(covered for run in runs for covered in store.covered_ranges(run.id))]
@@ -80,7 +78,7 @@ def _doubt(store: Store, run: Run) -> str | None:
     """Why a run's θ would say more about its calibration than about the chip."""
     if run.updates == 1 and any(result.kind == "verify" and not result.passed for result in store.results(run.id, 1)):
         return "its calibration failed verification"
-    latest = _latest_calibration(store, [run]) if run.updates else None
+    latest = latest_calibration(store, run) if run.updates else None
     if latest is not None and latest.method != "robust" and (latest.remaining_error_lsb or math.inf) > _POOR_LSB:
         return f"its {latest.method} calibration is poor"
     return None
@@ -136,7 +134,7 @@ def write_report(
             opened.find(run_or_serial) is not None,
             history,
             found,
-            _latest_calibration(opened, runs),
+            _newest_of(opened, runs),
             {run.id: opened.results(run.id, 50) for run in runs[-20:]},
             [event for run in runs for event in opened.events(run.id, per_run)],
             [opened.event_counts(run.id) for run in runs],

@@ -6,9 +6,10 @@ from typing import Literal, get_args
 
 from labcal.adc.fixed_point import fixed_point
 from labcal.api.defaults import store_path
+from labcal.api.history import latest_calibration
 from labcal.config.model import suggestion
 from labcal.errors import CalibrationError, InputError
-from labcal.formats.calibration_file import calibration_from_dict, save_calibration
+from labcal.formats.calibration_file import save_calibration
 from labcal.formats.exports import as_csv, as_source, is_identifier
 from labcal.hec.calibration import Calibration
 from labcal.output import write_text
@@ -21,10 +22,9 @@ def run_calibration(run: str, *, store: str | Path | None = None) -> Calibration
     """A run's latest calibration. If the run failed, its warnings say so."""
     with Store(store_path(store)) as opened:
         found = opened.run(run)
-        document = opened.checkpoint(found.id).calibration
-    if document is None or (not found.updates and found.status != "passed"):
+        calibration = latest_calibration(opened, found)
+    if calibration is None or (not found.updates and found.status != "passed"):
         raise CalibrationError(f"Run {found.id} has made no calibration. {found.message}".strip())
-    calibration = calibration_from_dict(document, f"run {found.id}")
     if found.status == "failed":
         return replace(calibration, warnings=(f"Run {found.id} FAILED: {found.message}", *calibration.warnings))
     return calibration

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from labcal.api.defaults import store_path
 from labcal.errors import InputError
+from labcal.formats.calibration_file import calibration_from_dict
+from labcal.hec.calibration import Calibration
 from labcal.store.history import History, empty_history, pages, read_history
 from labcal.store.records import Event, Run, StepResult
 from labcal.store.store import Store
@@ -32,6 +34,11 @@ def select_runs(store: Store, run_or_serial: str) -> tuple[list[Run], list[Run]]
     adc = ([run for run in everything if run.updates] or everything)[-1].provenance.adc
     same = [run for run in everything if run.provenance.adc.same_design(adc)]
     return same, [run for run in everything if run not in same]
+
+
+def latest_calibration(store: Store, run: Run) -> Calibration | None:
+    document = store.checkpoint(run.id).calibration
+    return None if document is None else calibration_from_dict(document, f"{store.path}, run {run.id}")
 
 
 def runs(*, serial: str | None = None, store: str | Path | None = None) -> list[Run]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import labcal
 from labcal.api.defaults import store_path
-from labcal.api.history import runs
+from labcal.api.history import latest_calibration, runs
 from labcal.bench.bench import Bench
 from labcal.bench.drivers import build_drivers
 from labcal.bench.file import BenchFile, bench_from_document, load_bench
@@ -19,10 +19,9 @@ from labcal.clock import SystemClock, VirtualClock
 from labcal.config import yamlfile
 from labcal.config.shipped import Source, locate, shipped_folder
 from labcal.errors import InputError
-from labcal.formats.calibration_file import calibration_from_dict
 from labcal.hec.calibration import Calibration
 from labcal.hec.pairing import few_phases_message, visits_enough_phases
-from labcal.sequencer.check import Check, check_bench
+from labcal.sequencer.check import CHECK_SAMPLES, Check, check_bench
 from labcal.sequencer.file import SequenceFile, load_sequence, sequence_from_document
 from labcal.sequencer.outline import Outline, outline
 from labcal.sequencer.plan import PlannedStep, make_plan
@@ -66,21 +65,21 @@ def prepare(file: BenchFile, lived: tuple[float, float] | None = None) -> Prepar
     return Prepared(Bench(file, drivers, clock), drivers, rig)
 
 
-def _load(sequence: Source, bench: Source | None) -> tuple[SequenceFile, BenchFile, list[PlannedStep]]:
+def _load(sequence: Source, bench: Source | None) -> tuple[SequenceFile, Prepared, list[PlannedStep]]:
     steps = load_sequence(sequence)
     if bench is None:
         try:
             bench = locate("bench", steps.bench, steps.path.parent) if steps.bench else DEFAULT_BENCH
         except InputError as error:
             raise steps.document.error(("bench",), str(error)) from None
-    file = load_bench(bench)
-    return steps, file, make_plan(steps, file, prepare(file).drivers)
+    prepared = prepare(load_bench(bench))
+    return steps, prepared, make_plan(steps, prepared.bench.file, prepared.drivers)
 
 
 def dry_run(sequence: Source, bench: Source | None = None) -> Outline:
     """Check a sequence against a bench and say what it would do. No instrument is touched."""
-    steps, file, plan = _load(sequence, bench)
-    return outline(steps.name, plan, file)
+    steps, prepared, plan = _load(sequence, bench)
+    return outline(steps.name, plan, prepared.bench.file)
 
 
 def run(
@@ -102,7 +101,8 @@ def run_prepared(
     sequence: Source, bench: Source | None, store: str | Path | None, watch: Watch | None, *, new_chip: bool = False
 ) -> tuple[Run, Prepared]:
     """With `new_chip`, a simulated chip that the store knows already gives way to a new one with a numbered serial."""
-    steps, file, plan = _load(sequence, bench)
+    steps, prepared, plan = _load(sequence, bench)
+    file = prepared.bench.file
     if new_chip and (taken := {earlier.serial for earlier in runs(store=store)}):
         first = file.spec.dut.serial
         names = (f"{first}-{number}" if number > 1 else first for number in count(1))
@@ -127,7 +127,8 @@ def run_prepared(
             raise steps.document.error(
                 ("steps", 0), f"there is no calibration of {serial} to verify. Put a foreground step before this one"
             )
-        prepared = prepare(file, opened.time_span(serial))
+        if file.embedded:  # only now is it known where the simulated chip's time stands
+            prepared = prepare(file, opened.time_span(serial))
         with guard.held():
             opened.create_run(run_id, prepared.bench.clock.now(), provenance, first_checkpoint(start))
         execute(RunState(run_id, opened, prepared.bench, guard, watch), plan, resumed=False)
@@ -160,7 +161,7 @@ def _stored_calibration(store: Store, file: BenchFile) -> Calibration | None:
     """The chip's latest, passing over runs that failed."""
     for earlier in store.runs(file.spec.dut.serial):
         if earlier.status != "failed" and earlier.updates and earlier.provenance.adc.same_design(file.adc):
-            return calibration_from_dict(store.checkpoint(earlier.id).calibration, f"{store.path}, run {earlier.id}")
+            return latest_calibration(store, earlier)
     return None
 
 
@@ -216,8 +217,8 @@ def _bench_for(run: Run, bench: Source | None) -> BenchFile:
 def check(bench: Source, *, frequency: float | None = None) -> Check:
     """Identify each instrument, then measure the direct gain, α, noise and distortion at a safe level."""
     file = load_bench(bench)
-    if frequency is not None and not (frequency > 0 and visits_enough_phases(file.adc, frequency, 32_768)):
-        raise InputError(few_phases_message(file.adc, frequency, 32_768))
+    if frequency is not None and not (frequency > 0 and visits_enough_phases(file.adc, frequency, CHECK_SAMPLES)):
+        raise InputError(few_phases_message(file.adc, frequency, CHECK_SAMPLES))
     opened = prepare(file).bench
     names = [] if file.embedded else lock_names(file, Path())
     with SignalGuard() as guard, hold_bench(names, "`labcal check`"), safely(guard, opened):

@@ -14,7 +14,7 @@ from labcal.hec.robust import study
 from labcal.sequencer import level
 
 SAFE_LEVEL = 0.45  # of the lower of full scale and `max_input`
-_SAMPLES = 32_768
+CHECK_SAMPLES = 32_768
 _NOISY_LSB = 3.0
 _IMPURE_DB = -30.0
 _HIDES_ADC_DB = -70.0
@@ -52,7 +52,7 @@ def check_bench(bench: Bench, frequency: float | None) -> Check:
         reading = bench.temperature()
         findings.append(_finding("temperature", reading, "°C", "Check the probe." if reading is None else None))
     if bench.has("generator"):
-        frequency = frequency or good_frequency(bench.adc, 0.1 * bench.adc.sample_rate, _SAMPLES)
+        frequency = frequency or good_frequency(bench.adc, 0.1 * bench.adc.sample_rate, CHECK_SAMPLES)
         _measure(bench, frequency, findings)
     else:
         bench.record(256)
@@ -76,14 +76,14 @@ def _measure(bench: Bench, frequency: float, findings: list[Finding]) -> None:
         findings.append(_finding("direct gain", found.gain, "", level.remark(found, target)))
         if spec.dut.hold:
             at_stake = Finding("hold alpha", None, "")
-            alpha = study(pairs := Pairs.aligned(adc, *bench.held_pairs(_SAMPLES))).solution.alpha
+            alpha = study(pairs := Pairs.aligned(adc, *bench.held_pairs(CHECK_SAMPLES))).solution.alpha
             findings.append(_finding("hold alpha", alpha, "", " ".join(alpha_warning(alpha, spec.dut.hold.alpha))))
         at_stake = Finding("noise", None, "LSB rms")
         if spec.switch:
-            direct = bench.record(_SAMPLES)
+            direct = bench.record(CHECK_SAMPLES)
             bench.select("scaled")
             bench.sine(frequency, found.setting)
-            pairs = pair_by_phase(adc, direct, bench.record(_SAMPLES))
+            pairs = pair_by_phase(adc, direct, bench.record(CHECK_SAMPLES))
         elif not spec.dut.hold:
             return
         bench.output_off()

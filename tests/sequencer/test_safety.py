@@ -98,6 +98,9 @@ def test_a_generator_that_cannot_be_reached_is_announced_loudly(tmp_path, labcal
     with pytest.raises(labcal.InstrumentError, match="OUTPUT MAY STILL BE ON"):
         labcal.run("two-phase", bench, watch=watch)
     assert labcal_bench.output_on
+    labcal_bench.plug_in()
+    assert labcal.check(labcal_bench).passed
+    assert not labcal_bench.output_on
 
 
 def test_a_generator_that_stops_answering_is_still_told_to_switch_off(tmp_path, labcal_bench, monkeypatch):
