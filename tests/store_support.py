@@ -39,9 +39,9 @@ def packed_store(name, folder):
     return path
 
 
-def fill_with_mirror_1(url):
-    """What labcal 0.2.0 pushed of store-2.db."""
-    sql(url, gzip.decompress((FIXTURES / "mirror-1.sql.gz").read_bytes()).decode())
+def fill_with_old_mirror(url, version):
+    """Version 1 is a push of store-2.db by labcal 0.2.0, and version 2 a push of store-3.db."""
+    sql(url, gzip.decompress((FIXTURES / f"mirror-{version}.sql.gz").read_bytes()).decode())
 
 
 def new_run(store, adc, serial="S", lot=None, identity=None, sequence="s", started=0.0, simulated=False):

@@ -5,7 +5,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from labcal.chips.identity import chip_runs
+from labcal.chips.identity import chip_names, chip_runs
 from labcal.chips.status import ChipStatus, StatusCache
 from labcal.clock import Moment, Period, timestamp
 from labcal.errors import InputError, StoreError
@@ -355,7 +355,7 @@ def push(url: str, *, store: StoreName = None, progress: Callable[[int, int], No
             if progress is not None:
                 progress(min(tally.rows["updates"], lacking), lacking)
 
-        copier = Copier(source, target, report)
+        copier = Copier(source, target, chip_names, report)
         lacking = copier.missing_updates()
         copier.copy_all()
     if copier.tally.problems:

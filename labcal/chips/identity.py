@@ -159,13 +159,22 @@ def chips_in_use(chips: Sequence[Chip]) -> list[Chip]:
     """Those of one serial's chips that have not been replaced: the latest of each bench, and any that is running."""
 
     def is_replaced(chip: Chip, later: Chip) -> bool:
-        return later.runs[-1].source == chip.runs[-1].source or any(chip.has_run(run.unlike) for run in later.runs)
+        if later.runs[-1].source == chip.runs[-1].source:
+            return True
+        # Another bench may have found a new chip in a copy of this chip's store, while this chip was still measured.
+        measured = [run.id for run in chip.runs if run.updates]
+        return any(run.unlike in measured[-1:] for run in later.runs)
 
     return [
         chip
         for index, chip in enumerate(chips, 1)
         if chip.runs[-1].status == "running" or not any(is_replaced(chip, later) for later in chips[index:])
     ]
+
+
+def chip_names(store: StoreReader, serial: str) -> dict[str, str]:
+    """The chip of each run under a serial, as in `SN7 (2)`, by the run's id. Excluded runs have none."""
+    return {run.id: chip.numbered for chip in ChipFinder().chips(store, store.runs(serial)) for run in chip.runs}
 
 
 def chips_named(store: StoreReader, name: str, finder: ChipFinder) -> tuple[list[Chip], Chip | None]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from labcal.acquisition.check import Finding
 from labcal.bench.file import BenchFile
 from labcal.chips.alerts import Alerter, Outbox, receivers, send_test
+from labcal.chips.identity import chip_names
 from labcal.errors import InputError
 from labcal.secrecy import HIDDEN
 from labcal.sequencer.journal import Watch
@@ -76,7 +77,7 @@ def mirroring(
         return
     from labcal.store.mirror import Mirror
 
-    mirror = Mirror(Location.of(store).absolute(), url, run.id, warn)
+    mirror = Mirror(Location.of(store).absolute(), url, chip_names, run.id, warn)
     try:
         yield lambda _: mirror.nudge()
     finally:

@@ -7,7 +7,7 @@ doubled.
 
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -54,6 +54,9 @@ _WARN_EVERY_S = 600.0  # an unsteady link must not fill the log
 LAST_BATCH_S = 5.0  # an ended run waits for its mirror as long as a batch goes through this often
 _LONGEST_END_S = 60.0  # but not for a whole backlog
 
+#: Gives the name of the chip of each run under a serial, by the run's id.
+ChipNames = Callable[[StoreReader, str], Mapping[str, str]]
+
 
 class _Diverged(StoreError):
     pass
@@ -85,6 +88,8 @@ class Copier:
     ----------
     source, target
         The file and its mirror.
+    chip_names
+        Groups the mirror's runs by chip, for its views.
     on_batch
         Called after each batch. It may raise to stop the copy.
     followed
@@ -92,8 +97,14 @@ class Copier:
     """
 
     def __init__(
-        self, source: StoreReader, target: Postgres, on_batch: Callable[[Tally], None], followed: str | None = None
+        self,
+        source: StoreReader,
+        target: Postgres,
+        chip_names: ChipNames,
+        on_batch: Callable[[Tally], None],
+        followed: str | None = None,
     ) -> None:
+        self._chip_names = chip_names
         self._source, self._target, self._on_batch, self._followed = source, target, on_batch, followed
         self.tally = Tally()
 
@@ -114,6 +125,7 @@ class Copier:
                     self._copy(run_id, ordinal)
             except (StoreDamaged, _Diverged) as error:
                 self.tally.problems.append(str(error))
+        self._name_chips()
 
     def copy_followed(self) -> None:
         """Copy the followed run, but only if it has changed."""
@@ -121,6 +133,25 @@ class Copier:
         row = self._snapshot(self._followed).row
         if self._target.query("SELECT checksum FROM runs WHERE id = ?", (row.id,)) != [(checksum("", row),)]:
             self._copy(row.id, dict(self._ordinals())[row.id])
+            self._name_chips()
+
+    def _name_chips(self) -> None:
+        """Group the runs again for each serial of this store that has a changed run. Other benches' runs count too."""
+        for (serial,) in self._target.query("SELECT DISTINCT serial FROM runs WHERE NOT chip_is_current"):
+            if not self._source.database.query("SELECT 1 FROM runs WHERE serial = ? LIMIT 1", (serial,)):
+                continue
+            try:
+                with self._target.transaction():
+                    sql = "SELECT id, chip, chip_is_current FROM runs WHERE serial = ? ORDER BY key FOR UPDATE"
+                    stored = self._target.query(sql, (serial,))
+                    names = self._chip_names(StoreReader(self._target), serial)
+                    for run_id, chip, is_current in stored:
+                        if not is_current or chip != names.get(run_id):
+                            sql = "UPDATE runs SET chip = ?, chip_is_current = true WHERE id = ?"
+                            self._target.query(sql, (names.get(run_id), run_id))
+            except StoreDamaged as error:
+                self.tally.problems.append(str(error))
+            self._on_batch(self.tally)
 
     def _ordinals(self) -> Iterator[tuple[str, float]]:
         """Each run's start, moved on where a clock ran back, so that the mirror keeps each bench's own order."""
@@ -163,9 +194,7 @@ class Copier:
                 is_ahead = _is_ahead(mirrored, row)  # this store is an older copy, or a quicker push came by
                 excluded = self._settle_exclusion(found, there, mirrored, is_ahead)
                 if is_ahead:
-                    rewrite_run(self._target, there, mirrored._replace(excluded=excluded))
-                    if excluded != mirrored.excluded:
-                        self.tally.runs.add(run_id)
+                    self._rewrite(there, mirrored, mirrored._replace(excluded=excluded))
                     return
                 counts = {table.name: self._copy_batch(table, key, row, there, mirrored) for table in BATCH}
                 reached = _with_counts(row, counts)
@@ -175,18 +204,41 @@ class Copier:
                 BLOCKS.write(self._target, there, blocks)
                 replace_checkpoint(self._target, there, found.checkpoint)
                 written = (row if reached == row else _incomplete(reached))._replace(excluded=excluded)
-                rewrite_run(self._target, there, written)
+                self._rewrite(there, mirrored, written)
                 followed = run_id == self._followed or self._target.is_followed(run_id)
                 self._target.query("UPDATE runs SET followed = ?, copied = now() WHERE id = ?", (followed, run_id))
-            if written != mirrored:
-                self.tally.runs.add(run_id)
             for name, count in counts.items():
                 self.tally.rows[name] += count - getattr(mirrored, name)
             self._on_batch(self.tally)
 
+    def _rewrite(self, there: RunKey, before: RunRow, after: RunRow) -> None:
+        rewrite_run(self._target, there, after)
+        if after != before:
+            self.tally.runs.add(after.id)
+        if _what_identifies(after) != _what_identifies(before):
+            self._target.query("UPDATE runs SET chip_is_current = false WHERE key = ?", (there.key,))
+
+    def _bench(self, run_id: str) -> str:
+        """The column `source`, which is the same for the runs that one bench made, one after the other.
+
+        A new run joins the bench whose latest run this store has too. If two benches started from copies of one
+        store, only the first to push does that, and the other becomes a bench of its own.
+        """
+        if known := self._target.query("SELECT source FROM runs WHERE id = ? AND source IS NOT NULL", (run_id,)):
+            return str(known[0][0])
+        own = self._source.database
+        ((first,),) = own.query("SELECT id FROM runs ORDER BY key LIMIT 1")
+        self._target.lock(f"the copies of the store that began with {first}")
+        latest = "SELECT DISTINCT ON (source) source, id, ordinal FROM runs ORDER BY source DESC, ordinal DESC"
+        sql = f"SELECT source, id FROM ({latest}) AS latest WHERE source IS NOT NULL ORDER BY ordinal DESC"
+        for bench, latest_id in self._target.query(sql):
+            if own.query("SELECT 1 FROM runs WHERE id = ?", (latest_id,)):
+                return str(bench)
+        return run_id
+
     def _lock(self, row: RunRow, ordinal: float) -> tuple[RunKey, RunRow]:
         """The run's row in the mirror, made if need be. Nobody else may change it until the batch ends."""
-        ((source,),) = self._source.database.query("SELECT id FROM runs ORDER BY key LIMIT 1")
+        source = self._bench(row.id)
         if not self._target.query("UPDATE runs SET source = ? WHERE id = ? RETURNING 1", (source, row.id)):
             empty = _incomplete(_with_counts(row, {table.name: 0 for table in BATCH}))
             columns = (*RunRow._fields, "checksum", "ordinal", "source")
@@ -286,6 +338,11 @@ def _incomplete(row: RunRow) -> RunRow:
     return row._replace(status="interrupted", ended=None, message=_INCOMPLETE)
 
 
+def _what_identifies(row: RunRow) -> tuple[object, ...]:
+    """What may change the chip that this run, or a later one, belongs to. Further updates count once it has ended."""
+    return row.provenance, row.unlike, row.excluded, row.status, row.updates > 0
+
+
 def _is_ahead(mirrored: RunRow, row: RunRow) -> bool:
     return any(getattr(mirrored, name) > getattr(row, name) for name in ("revision", *(table.name for table in BATCH)))
 
@@ -300,7 +357,10 @@ class Mirror:
     It starts at once, and first copies what the mirror lacks of the other runs. `warn` is called from its thread.
     """
 
-    def __init__(self, store: Location, url: Location, run_id: str, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, store: Location, url: Location, chip_names: ChipNames, run_id: str, warn: Callable[[str], None]
+    ) -> None:
+        self._chip_names = chip_names
         self._store, self._url, self._run_id, self._warn = store, url, run_id, warn
         self._changed, self._ending, self._abandoned = threading.Event(), threading.Event(), threading.Event()
         self._batches = 0
@@ -362,7 +422,7 @@ class Mirror:
     def _copy(self, target: Postgres, job: Callable[[Copier], None]) -> Tally:
         # Opened anew each time: the run may have had to put the file back.
         with StoreReader(open_database(self._store)) as source:
-            copier = Copier(source, target, self._count_batch, self._run_id)
+            copier = Copier(source, target, self._chip_names, self._count_batch, self._run_id)
             job(copier)
         return copier.tally
 

@@ -15,7 +15,7 @@ with needing("postgres", "A store in PostgreSQL"):
     from psycopg.conninfo import conninfo_to_dict
 
 #: The files that take a mirror from each version to the next. Add to the end; never edit one that has been released.
-MIGRATIONS = ["mirror-1.sql", "mirror-2.sql"]
+MIGRATIONS = ["mirror-1.sql", "mirror-2.sql", "mirror-3.sql"]
 #: For each older version, what a query begins with to see the tables as they are in the latest. A reader may have no
 #: right to migrate the mirror, or to make a temporary view.
 _READ_AS_LATEST = {
@@ -112,6 +112,10 @@ class Postgres:
             for name in MIGRATIONS[self._version() :]:
                 self._connection.execute(resources.files(__package__).joinpath(name).read_bytes())
 
+    def lock(self, name: str) -> None:
+        """Wait until no other transaction holds the lock of this name, and hold it until this transaction ends."""
+        self.query(f"SELECT pg_advisory_xact_lock({_OURS}, {_lock_key(name)})")
+
     def keep_alive(self, run_id: str) -> None:
         """Hold a lock that the server frees when this connection ends, as a run holds a lock file beside its store."""
         self.query(f"SELECT pg_advisory_lock_shared({_OURS}, {_lock_key(run_id)})")
@@ -172,6 +176,6 @@ def _advice(error: psycopg.Error) -> str:
     return "Check that the server is up, and the URL's host, port, database, user and password."
 
 
-def _lock_key(run_id: str) -> int:
+def _lock_key(name: str) -> int:
     """Positive, within 31 bits, and never `_MIGRATING`."""
-    return zlib.crc32(run_id.encode()) >> 1 or 1
+    return zlib.crc32(name.encode()) >> 1 or 1

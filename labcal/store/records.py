@@ -185,7 +185,7 @@ class RunEntry:
     unlike: str | None  # an earlier run under this serial that the bench found to be of another chip
     provenance_json: str
     location: Location = field(compare=False)
-    source: str = field(default="", compare=False)  # the same for all runs that were written to one file
+    source: str = field(default="", compare=False)  # the same for the runs that one bench made
 
     @cached_property
     def raw_provenance(self) -> Document:

@@ -17,7 +17,7 @@ class Database(Protocol):
 
     location: Location
     run_order: str  # the column of `runs` that rises from the oldest to the newest
-    run_source: str  # an SQL expression that is the same for all the runs that were written to one file
+    run_source: str  # an SQL expression that is the same for the runs that one bench made
 
     def query(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]:
         """All the rows at once, so that no reader keeps a lock that would hold up a run."""

@@ -1,10 +1,12 @@
 """One rule says which runs are one chip's, for every command, in a file and in a mirror."""
 
+import shutil
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from postgres import mirror_url  # noqa: F401
+from postgres import mirror_url, sql  # noqa: F401
 from store_support import command, new_run, result, update
 
 import labcal
@@ -41,6 +43,14 @@ def chips_of(serial, store):
     return {labcal.history(f"{serial} ({number})", store=store).runs for number in range(1, count + 1)}
 
 
+def chips_in_the_views(serial, url):
+    """The runs of each chip. Its name in the views is the one that commands take."""
+    runs = f"SELECT chip, array_agg(run ORDER BY time) FROM labcal.drift WHERE serial = '{serial}' AND update = 1"
+    found = {name: tuple(ids) for name, ids in sql(url, f"{runs} GROUP BY chip")}
+    assert all(labcal.history(name, store=url).runs == ids for name, ids in found.items())
+    return set(found.values())
+
+
 def healths(serial, store):
     return {(chip.run, chip.health, chip.drift_lsb) for chip in labcal.status(serial, store=store)}
 
@@ -70,6 +80,30 @@ def test_two_benches_with_one_serial_keep_their_chips_apart_in_the_mirror(tmp_pa
     assert "1 of 2 chips passed" in command("lot", "S", "--store", mirror_url).stdout
 
 
+def test_benches_that_began_with_copies_of_one_store_are_two_benches(tmp_path, measure, mirror_url):  # noqa: F811
+    paths = [tmp_path / "0.db", tmp_path / "1.db"]
+    with Store(paths[0], write=True) as store:
+        shared = store_run(store, "S", measure(0), 0.0)
+    labcal.push(mirror_url, store=paths[0])
+    shutil.copy(*paths)
+    for bench, drift_lsb in enumerate((3.0, 0.5)):
+        with Store(paths[bench], write=True) as store:
+            store_run(store, "S", measure(bench), 10.0 + bench, drift_lsb, unlike=shared if bench else None)
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lambda path: labcal.push(mirror_url, store=path), paths))
+    assert [chip.health for chip in labcal.status("S", store=mirror_url)] == ["out-of-limit", "ok"]
+
+    with Store(paths[1], write=True) as store:  # its next chip replaces its own, and not that of the other bench
+        latest = store_run(store, "S", measure(2), 20.0)
+    labcal.push(mirror_url, store=paths[1])
+    assert healths("S", mirror_url) == healths("S", paths[0]) | healths("S", paths[1])
+
+    for run in labcal.runs(store=paths[0]):  # this renumbers the other bench's chips
+        labcal.exclude(run)
+    labcal.push(mirror_url, store=paths[0])
+    assert sql(mirror_url, f"SELECT DISTINCT chip FROM labcal.drift WHERE run = '{latest}'") == [("S (2)",)]
+
+
 def test_a_mirror_gives_the_answers_of_its_benches_for_any_order_of_chips(tmp_path, measure, rng, mirror_url):  # noqa: F811
     """Each of two benches has two chips, which take turns under one serial. Some changes were logged, some not."""
     paths = [tmp_path / "0.db", tmp_path / "1.db"]
@@ -92,5 +126,6 @@ def test_a_mirror_gives_the_answers_of_its_benches_for_any_order_of_chips(tmp_pa
         labcal.push(mirror_url, store=path)
     for serial, chips in truth.items():
         assert chips_of(serial, mirror_url) == chips_of(serial, paths[0]) | chips_of(serial, paths[1]) == chips
+        assert chips_in_the_views(serial, mirror_url) == chips
         assert healths(serial, mirror_url) == healths(serial, paths[0]) | healths(serial, paths[1])
     assert np.mean([len(chips) for chips in truth.values()]) > 2.5

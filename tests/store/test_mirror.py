@@ -18,14 +18,16 @@ from store_support import (
     FOREGROUND,
     command,
     edit,
-    fill_with_mirror_1,
+    fill_with_old_mirror,
     fixture_store,
     new_run,
+    packed_store,
     random_updates,
 )
 from support import wait_for
 
 import labcal
+from labcal.chips.identity import chip_names
 from labcal.config.yamlfile import locate
 from labcal.store.blocks import PAGE
 from labcal.store.location import Location
@@ -115,7 +117,7 @@ def test_the_views_give_drift_and_figures(tmp_path, url):
 
 def test_a_mirror_of_version_1_is_read_as_it_is_and_upgraded_by_a_push(tmp_path, url):
     path = fixture_store(2, tmp_path)
-    fill_with_mirror_1(url)
+    fill_with_old_mirror(url, 1)
     sql(url, f"CREATE USER chart PASSWORD '{PASSWORD}'; GRANT USAGE ON SCHEMA labcal TO chart")
     sql(url, "GRANT SELECT ON ALL TABLES IN SCHEMA labcal TO chart")
     assert_same(path, url)
@@ -127,6 +129,15 @@ def test_a_mirror_of_version_1_is_read_as_it_is_and_upgraded_by_a_push(tmp_path,
     values, uncertainties = zip(*sql(url.replace("lab:", "chart:"), query), strict=True)
     assert values == pytest.approx(history.c2_s1_gain_error, rel=1e-5)
     assert uncertainties == pytest.approx(history.c2_s1_gain_error_uncertainty, rel=1e-5)
+
+
+def test_a_mirror_of_version_2_gains_the_names_of_its_chips(tmp_path, url):
+    path = packed_store("3", tmp_path)
+    fill_with_old_mirror(url, 2)
+    assert_same(path, url)
+    assert labcal.push(url, store=path) == NOTHING
+    for view in ("drift", "stage_errors", "step_results", "figures"):
+        assert sql(url, f"SELECT DISTINCT chip FROM labcal.{view} ORDER BY 1") == [("BAND (1)",), ("FILES (1)",)]
 
 
 def test_the_view_follows_a_run_that_comes_to_calibrate_more_stages(tmp_path, url, adc, rng):
@@ -309,7 +320,7 @@ def test_a_run_shows_as_interrupted_once_its_mirror_is_gone(tmp_path, url, adc):
             assert labcal.runs(store=url)[0].status == "running"
             with closing(Postgres(Location.of(url), write=True)) as target:
                 target.keep_alive(run)
-                Copier(store, target, lambda _: None, run).copy_all()
+                Copier(store, target, chip_names, lambda _: None, run).copy_all()
                 assert labcal.runs(store=url)[0].status == "running"
             wait_for(lambda: labcal.runs(store=url)[0].status == "interrupted")
 

@@ -12,7 +12,7 @@ from postgres import mirror_url  # noqa: F401
 from store_support import (
     FIXTURES,
     command,
-    fill_with_mirror_1,
+    fill_with_old_mirror,
     fixture_store,
     new_run,
     outputs,
@@ -194,7 +194,7 @@ print(json.dumps(answers))
 
 
 def test_data_of_0_2_0_mean_the_same_after_a_kind_of_term_is_added(released, tmp_path, mirror_url):  # noqa: F811
-    fill_with_mirror_1(mirror_url)
+    fill_with_old_mirror(mirror_url, 1)
     drift_lsb = labcal.drift("FIXTURE", store=released).change_lsb
     status = [chip.drift_lsb for chip in labcal.status(store=released)]
     log = command("log", "INTERLEAVED", "--terms", "--store", released).stdout
