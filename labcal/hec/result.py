@@ -22,7 +22,6 @@ from functools import cached_property, reduce
 import numpy as np
 
 from labcal.adc.description import Adc
-from labcal.adc.signals import Slope
 from labcal.adc.terms import KINDS, dynamic_entries, entries_of, entries_where, terms_of, vector_of_table
 from labcal.adc.terms.kind import Term
 from labcal.arrays import Floats
@@ -285,12 +284,17 @@ class FitResult:
 
     @cached_property
     def intermodulation(self) -> float:
-        """What single tones cannot show. For one sine, a product of two slopes is the same as one with the curvature.
+        """What single tones cannot show. For one sine, a product of two slopes gives the same harmonic as one with the
+        curvature.
 
-        For two sines they differ, by about as much as those terms are worth.
+        But the two change the tone's own gain differently. For two close sines, that is an intermodulation product as
+        large as the harmonic, which is largest at the top of the band.
         """
-        entries = entries_where(self.adc, [term.factors.count(Slope()) > 1 for term in terms_of(self.adc)])
-        return float(np.abs(self.grid.inl[:, entries] @ self.vector[entries]).max())
+        entries = entries_where(self.adc, [term.has_two_slopes for term in terms_of(self.adc)])
+        if self.band is None or not self.vector[entries].any():
+            return 0.0
+        grid = self.steady_grid.with_signals([self.band[1:]], self.groups[0].channels)
+        return float(np.abs(grid.inl[:, entries] @ self.vector[entries]).max())
 
     @cached_property
     def _possible_errors(self) -> Floats:

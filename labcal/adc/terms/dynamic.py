@@ -24,7 +24,8 @@ class Sampling(TermKind):
     """A sampling switch whose resistance depends on the input.
 
     A switch that tracks the input lags it by a time that varies with the input: y^p·d^q. A switch that does not settle
-    leaves a varying share of the step from the previous sample: y^p·dy.
+    leaves a varying share of the step from the previous sample: y^p·dy. A transistor's resistance also rises with its
+    current, in either direction: d·|d|.
     """
 
     name = "sampling"
@@ -36,6 +37,7 @@ class Sampling(TermKind):
         for p, q in [(1, 1), (2, 1), (3, 1), (4, 1), (0, 2), (1, 2), (0, 3)]:
             label = "*".join(_power("y", p) + _power("d", q))
             terms.append(_term(label, (y,) * p + (Slope(),) * q, 3e-4 / 8 ** (q - 1)))
+        terms.append(_term("d*|d|", (Slope(), Magnitude(Slope())), 5e-5))
         for p in range(1, 5):
             terms.append(_term("*".join([*_power("y", p), "dy"]), (y,) * p + (Change(y),), 3e-4))
         return terms

@@ -43,6 +43,11 @@ class Term:
         return any(isinstance(part, Slope) for part in parts(self.signal))
 
     @cached_property
+    def has_two_slopes(self) -> bool:
+        """Whether one sine cannot tell the term from one that has the input's curvature in place of two slopes."""
+        return self.factors.count(Slope()) > 1
+
+    @cached_property
     def has_memory(self) -> bool:
         """Whether the term reads earlier samples of its channel."""
         return any(isinstance(part, Previous | Change | Average) for part in parts(self.signal))
