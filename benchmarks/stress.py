@@ -84,6 +84,7 @@ _EXTRAS = {  # each is worth about 2 LSB at full size
     "an amplifier that clips softly": Extra(at_amplifier=lambda r: -0.03 * (r - np.clip(r, -0.45, 0.45))),
     "slewing, after large steps only": Extra(at_amplifier=lambda r: -0.002 * (r - previous(r)) ** 3),
     "memory of two clocks": Extra(at_amplifier=lambda r: 0.003 * previous(previous(r))),
+    "memory of three clocks": Extra(at_amplifier=lambda r: 0.003 * previous(previous(previous(r)))),
     "a kink in the front end": Extra(at_input=lambda x: 0.002 * np.abs(x - 0.3)),
     "ripple in the front end": Extra(at_input=lambda x: 0.0005 * np.sin(9 * x)),
     "distortion of the input's slope": Extra(at_input=lambda x: 0.0005 * x * (x - previous(x))),

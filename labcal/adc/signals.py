@@ -12,7 +12,7 @@ slope of the output. The fit, `apply` and every export evaluate the same express
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -178,7 +178,13 @@ class Isolated(Evaluator):
     def __init__(self, basis: ResidueBasis, codes: Codes, earlier: Codes | None = None) -> None:
         super().__init__()
         self._entries = basis.table[(basis.adc.starts[:-1] + codes).T]
-        self._earlier = None if earlier is None else Isolated(basis, earlier)
+        self._basis, self._earlier_codes = basis, earlier
+
+    @cached_property
+    def _earlier(self) -> "Isolated | None":
+        """The samples before these. Before those come the same samples again, in another order."""
+        codes = self._earlier_codes
+        return None if codes is None else Isolated(self._basis, codes, np.roll(codes, 1, axis=0))
 
     def _linear(self, signal: StageSum | Previous | Change | Average | Slope) -> Floats:
         match signal:

@@ -281,7 +281,9 @@ class WaveformFit(GroupFit):
             # The harmonics do not show what terms with two slopes do to the tone's gain, so α is less certain with them.
             unsure = self._fitted[self._by_phase] * [t.has_two_slopes for t in terms_of(self.adc) if t.follows_waveform]
             gain_change = abs(unsure @ self._models[0].term_series[:, 1]) / amplitudes[0]
-            self._response.observe(self, self._tone_hz, self.alpha, float(np.hypot(deviation, self.alpha * gain_change)))
+            self._response.observe(
+                self, self._tone_hz, self.alpha, float(np.hypot(deviation, self.alpha * gain_change))
+            )
         return converged
 
     def adopt(self) -> bool:

@@ -91,7 +91,8 @@ class Memory(TermKind):
     """Incomplete reset and kick-back: w_j·r_j[n−1].
 
     The memory joins a residue after the amplifier has compressed it, so the slope of the amplifier's curve acts on it
-    as well: w_j·r_j²·r_j[n−1]. An amplifier that slews falls short after large steps: w_1·(r_1 − r_1[n−1])³.
+    as well: w_j·r_j²·r_j[n−1]. Capacitors that take turns remember the sample before that: w_1·r_1[n−2]. An amplifier
+    that slews falls short after large steps: w_1·(r_1 − r_1[n−1])³.
 
     There is no term in y[n−1]. That is a linear echo, which homogeneity cannot show, and
     the fit would use it as a noise filter.
@@ -108,6 +109,8 @@ class Memory(TermKind):
             if r.unit >= self._COMPRESSED_WEIGHT_LSB * adc.lsb:
                 terms.append(Term(f"r{n}^2*r{n}[n-1]", (r, r, Previous(r)), compressed, r.unit, n))
         if first := residues(adc).get(1):
+            older = TermPrior("memory of two clocks", 1e-3, separate=True)
+            terms.append(Term("r1[n-2]", (Previous(Previous(first)),), older, first.unit, amplifier=1))
             slewing = TermPrior("slewing", 5e-4, separate=True)
             terms.append(Term("dr1^3", (Change(first),) * 3, slewing, first.unit, amplifier=1))
         return terms
