@@ -278,7 +278,7 @@ class WaveformFit(GroupFit):
         self.noise = float(np.hypot(self.alpha * self._noises[0], self._noises[1]))
         if self._response:
             deviation = (widths * np.sqrt(variances))[self._nuisance.places[ALPHA]][0]
-            # The harmonics do not show what terms with two slopes do to the tone's gain, so α is less certain with them.
+            # The harmonics do not show what terms with two slopes do to the tone's gain. So they make α less certain.
             unsure = self._fitted[self._by_phase] * [t.has_two_slopes for t in terms_of(self.adc) if t.follows_waveform]
             gain_change = abs(unsure @ self._models[0].term_series[:, 1]) / amplitudes[0]
             self._response.observe(
