@@ -115,7 +115,9 @@ class StageTrends:
     errors: tuple[StageError, ...]
     celsius: Floats  # the mean of each narrow range of temperatures; empty if the temperature did not vary
     by_temperature: dict[QuantityCurve, Floats]  # two rows: the mean change at `celsius`, and its uncertainty
-    without_ageing: bool  # whether the fitted ageing has been subtracted from that change
+    # Whether the fitted ageing and the mean have been subtracted from that change. Its uncertainty is then that of the
+    # slope, over half the range of temperatures.
+    without_ageing: bool
 
 
 def stage_trends(
@@ -133,9 +135,12 @@ def stage_trends(
         sampled = sample[curve.channel, curve.quantity]
         quantity, change = curve.quantity, sampled.changes[:, curve.column]
         per_day, per_k = _rates(regression, change, quantity.resolution) if regression else (None, None)
-        if regression and per_day and without_ageing:
+        uncertainty = sampled.uncertainty
+        if regression and per_day and per_k and without_ageing:
             change = change - per_day.value * regression.regressors[:, 0]
-        by_temperature[curve] = np.array([change, sampled.uncertainty]) @ to_means
+            change -= change.mean()
+            uncertainty = np.full(len(change), per_k.uncertainty * np.ptp(celsius) / 2)
+        by_temperature[curve] = np.array([change, uncertainty]) @ to_means
         latest, moved = (
             Estimate(float(value), float(curve.uncertainty[-1])) for value in (curve.latest, curve.change[-1])
         )

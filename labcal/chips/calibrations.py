@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from labcal.chips.health import RunLog
+from labcal.chips.health import RunLog, ended_on_a_bad_foreground
 from labcal.chips.identity import chip_runs
 from labcal.clock import iso_time
 from labcal.errors import CalibrationError
@@ -60,7 +60,7 @@ def calibration_in_force(store: StoreReader, runs: Sequence[Run]) -> Calibration
     That is the latest foreground, file that a step named, or load into the board; or else the chip's first update.
     A run that failed with a foreground as its last update is passed over, since that calibration was not accepted.
     """
-    accepted = [run for run in runs if not _ended_on_a_bad_foreground(store, run)]
+    accepted = [run for run in runs if not ended_on_a_bad_foreground(store, run)]
     for run in reversed(accepted):
         row = RunLog(store, run).put_in_force
         if isinstance(row, Event) and "calibration" in row.data:
@@ -72,11 +72,6 @@ def calibration_in_force(store: StoreReader, runs: Sequence[Run]) -> Calibration
         return None
     low, high = store.checkpoint(first.id).position.get("first_update_range", found.covered_range)
     return replace(found, covered_range=(low, high))
-
-
-def _ended_on_a_bad_foreground(store: StoreReader, run: Run) -> bool:
-    update = store.latest_update(run.id) if run.status == "failed" else None
-    return update is not None and update.phase == "foreground"
 
 
 def _own_calibration(store: StoreReader, run: Run) -> Calibration | None:

@@ -188,6 +188,12 @@ def sequence_limit_lsb(store: StoreReader, runs: Sequence[Run]) -> float | None:
     return None
 
 
+def ended_on_a_bad_foreground(store: StoreReader, run: Run) -> bool:
+    """Whether a run failed with a foreground as its last update. That calibration was never put in force."""
+    update = store.latest_update(run.id) if run.status == "failed" else None
+    return update is not None and update.phase == "foreground"
+
+
 def _exceeded(store: StoreReader, calibrating: Sequence[Run]) -> float | None:
     """When the calibration in force first raised the drift alarm, which may have been in an earlier run."""
     first = None
@@ -195,7 +201,7 @@ def _exceeded(store: StoreReader, calibrating: Sequence[Run]) -> float | None:
         log = RunLog(store, run)
         if alarm := log.alarm("drift", log.put_in_force):
             first = alarm.time
-        if log.put_in_force:
+        if log.put_in_force and not ended_on_a_bad_foreground(store, run):
             break
     return first
 

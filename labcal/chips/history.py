@@ -138,7 +138,7 @@ def _trusted(store: StoreReader, runs: Sequence[Run]) -> tuple[list[Run], list[s
     doubts = {run.id: doubt for run in runs if run.updates and (doubt := _doubt(store, run))}
     trusted = [run for run in runs if run.id not in doubts]
     if not any(run.updates for run in trusted):
-        return list(runs), [f"Beware of run {run}: {doubt}." for run, doubt in doubts.items()]
+        return list(runs), [f"Do not rely on run {run}: {doubt}." for run, doubt in doubts.items()]
     return trusted, [f"Run {run} is left out, since {doubt}." for run, doubt in doubts.items()]
 
 
@@ -221,9 +221,10 @@ def _unexplained_gap(store: StoreReader, history: History, intervals: np.ndarray
     """A step forward of the clock that was not logged looks just like a computer that slept."""
     row = int(intervals.argmax())
     gap_s = float(intervals[row])
-    within_a_step = history.run[row] == history.run[row + 1] and history.step[row] == history.step[row + 1]
-    within_a_step &= history.background[row : row + 2].all()
-    if not within_a_step or gap_s < _LONGEST_GAP * (intervals.sum() - gap_s):
+    within_a_step = (np.diff(history.run) == 0) & (np.diff(history.step) == 0)
+    within_a_step &= history.background[:-1] & history.background[1:]
+    is_the_only = within_a_step.sum() == 1  # then it may simply be the step's interval
+    if not within_a_step[row] or is_the_only or gap_s < _LONGEST_GAP * (intervals.sum() - gap_s):
         return []
     if {"resume", "outage", "skipped"} & store.event_counts(history.runs[history.run[row]]).keys():
         return []

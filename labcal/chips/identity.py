@@ -9,6 +9,9 @@ identity, and a simulated run never to a real chip. Among those chips:
 2. Otherwise it belongs to an earlier one whose mismatches it clearly has.
 3. Otherwise it is the first run of a new chip.
 
+A run that made no calibration has no mismatches to compare. If its bench has no chip yet, it goes with the next
+calibration of that bench, so that a false start on one bench is not taken for a run of another bench's chip.
+
 NumPy is loaded only if the bench has not already made the comparison.
 """
 
@@ -75,18 +78,24 @@ class ChipFinder:
         `runs` are as the store lists them, newest first. Excluded ones belong to no chip.
         """
         chips: list[Chip] = []
-        for run in in_order(runs):
+        false_starts: dict[str, list[Run]] = {}  # by the id of the run that they go with
+        ordered = in_order(runs)
+        for index, run in enumerate(ordered, 1):
+            is_new_bench = all(chip.runs[-1].source != run.source for chip in chips)
+            if is_new_bench and not run.updates and (retry := _next_calibration(run, ordered[index:])):
+                false_starts.setdefault(retry.id, []).append(run)
+                continue
             chip = self._chip_of(store, run, chips)
             if chip is None:
                 chip = Chip(run.serial, len(chips) + 1)
             else:
                 chips.remove(chip)
-            chip.runs.append(run)
+            chip.runs.extend([*false_starts.get(run.id, ()), run])
             chips.append(chip)
         return chips
 
     def _chip_of(self, store: StoreReader, run: Run, chips: list[Chip]) -> Chip | None:
-        candidates = [chip for chip in reversed(chips) if _is_described_alike(chip, run)]
+        candidates = [chip for chip in reversed(chips) if _is_described_alike(chip.runs, run)]
         if not candidates:
             return None
         last = next((chip for chip in candidates if chip.runs[-1].source == run.source), candidates[0])
@@ -138,14 +147,20 @@ def in_order(runs: Sequence[Run]) -> list[Run]:
     return list(heapq.merge((run for run in counted if not run.from_files), from_files, key=started))
 
 
-def _is_described_alike(chip: Chip, run: Run) -> bool:
-    known = chip.runs[-1]
+def _next_calibration(run: Run, later: Sequence[Run]) -> Run | None:
+    """The first of the later runs in which the same bench made a calibration, if that may be of the same chip."""
+    found = next((each for each in later if each.source == run.source and each.updates), None)
+    return found if found and _is_described_alike([run], found) else None
+
+
+def _is_described_alike(runs: Sequence[Run], run: Run) -> bool:
+    known = runs[-1]
     if known.simulated != run.simulated:
         return False
     same_text = known.raw_provenance.get("adc") == run.raw_provenance.get("adc")
     if not same_text and not known.provenance.adc.same_design(run.provenance.adc):
         return False
-    identity = next(filter(None, (earlier.identity for earlier in reversed(chip.runs))), None)
+    identity = next(filter(None, (earlier.identity for earlier in reversed(runs))), None)
     return not (identity and run.identity) or without_firmware(identity) == without_firmware(run.identity)
 
 

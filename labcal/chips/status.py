@@ -150,8 +150,12 @@ class StatusCache:
         """Of a chip, by its name; or as one run alone would have it."""
         if isinstance(subject, Run):
             return self._statuses(store, {subject.serial: [subject]})[0]
-        chips, meant = chips_named(store, subject, self._finder)
-        return self._statuses(store, {subject: (meant or chips[-1]).runs})[0]
+        return self._statuses(store, {subject: self.runs(store, subject)})[0]
+
+    def runs(self, store: StoreReader, name: str) -> list[Run]:
+        """Of the chip that has this name, or that had the latest run under this serial. They are oldest first."""
+        chips, meant = chips_named(store, name, self._finder)
+        return (meant or chips[-1]).runs
 
     def _statuses(self, store: StoreReader, chips: dict[str, list[Run]]) -> list[ChipStatus]:
         states = {name: self._state(store, runs) for name, runs in chips.items()}

@@ -73,6 +73,7 @@ def lot(
     Example: labcal lot W12
     """
     from labcal.api.results import lot as sum_up
+    from labcal.plots.labels import figure_name
 
     found = sum_up(name, store=store)
     if json:
@@ -80,7 +81,10 @@ def lot(
         return
     _print_verdict(found)
     if found.failures:
-        rows = [(f.name, f.limit or "another cause", str(len(f.serials)), _some(f.serials)) for f in found.failures]
+        rows = [
+            (each.name, figure_name(each.limit or "another cause"), str(len(each.serials)), _some(each.serials))
+            for each in found.failures
+        ]
         _print_section([("failed", "limit", "chips", "which"), *rows])
     if found.figures:
         header = ("step", "figure", "count", "mean", "σ", "lowest", "highest", "min", "max", "Cpk")
@@ -90,7 +94,10 @@ def lot(
             [("mismatch", "", "count", "mean", "σ", "lowest", "highest"), *map(_spread_cells, found.mismatches)]
         )
     if found.outliers:
-        outliers = [(serial, _some(where, _MOST_FIGURES)) for serial, where in found.outliers.items()]
+        outliers = []
+        for serial, keys in found.outliers.items():
+            names = [f"{step}: {figure_name(figure)}" for step, _, figure in (key.rpartition(": ") for key in keys)]
+            outliers.append((serial, _some(names, _MOST_FIGURES)))
         _print_section([("outlier", "in"), *outliers])
 
 

@@ -26,7 +26,7 @@ _TIME_KEYS = {"reference_time", "latest_time", "in_force_time", "time", "earlies
 
 _Limit = Annotated[
     str | None,
-    typer.Option(help="The error that a frozen calibration may reach. Default: the sequence's own, else 1 LSB."),
+    typer.Option(help="The drift limit for the forecast. Default: the sequence's own, or else 1 LSB."),
 ]
 _Reference = Annotated[
     str | None,
@@ -61,12 +61,12 @@ def _follow(serial: str | None, store: str, json: bool) -> None:
     from labcal.chips.status import StatusCache, as_json
     from labcal.store.reader import open_store
 
-    lookout, complaint = StatusCache(), ""
+    cache, complaint = StatusCache(), ""
     shown: list[ChipStatus] | None = None
     while True:
         try:
             with open_store(store) as opened:
-                chips = lookout.named(opened, serial)
+                chips = cache.named(opened, serial)
         except (StoreError, InputError) as error:
             if shown is None:
                 raise
@@ -176,7 +176,7 @@ def report(
         typer.Argument(metavar="[RUN-SERIAL-OR-FILE]", help="A run, a chip's serial, or a calibration file."),
     ] = None,
     output: Annotated[Path, typer.Option("-o", "--output", help="The page to write.")] = Path("report.html"),
-    lot: Annotated[str | None, typer.Option(help="Draw this lot instead.")] = None,
+    lot: Annotated[str | None, typer.Option(help="Report on this lot instead.")] = None,
     reference: _Reference = None,
     limit: _Limit = None,
     store: StoreName = DEFAULT_STORE_NAME,

@@ -100,8 +100,9 @@ class _Pages:
         serial = request.query_params.get("serial", "")
         with open_store(self._location) as store:
             chip = self._statuses.one(store, serial)
-            runs = store.runs(chip.serial)[:_RUN_ROWS]
-            events = recent_events(store, runs)
+            own = {run.id for run in self._statuses.runs(store, serial)}
+            runs = [run for run in store.runs(chip.serial) if run.excluded or run.id in own][:_RUN_ROWS]
+            events = recent_events(store, [run for run in runs if not run.excluded])
         return self._page("chip.html.j2", chip=chip, runs=runs, events=events)
 
     def report(self, request: Request) -> Response:

@@ -40,6 +40,7 @@ from labcal.plots.labels import (
     QUANTITIES,
     THIRD,
     capitalised,
+    drawn_lines,
     effect_lines,
     quantity_lines,
     stage_style,
@@ -157,28 +158,33 @@ def plot_quantity(axes: Axes, curves: StageCurves, kind: str) -> None:
 def _plot_against_temperature(axes: Axes, trends: StageTrends, lines: Sequence[QuantityCurve]) -> None:
     name, unit, factor = QUANTITIES[lines[0].quantity.kind]
     _plot_with_error_bars(axes, trends.celsius, {line: factor * trends.by_temperature[line] for line in lines})
-    y_label = f"change without ageing / {unit}" if trends.without_ageing else f"change / {unit}"
+    y_label = f"effect, without ageing / {unit}" if trends.without_ageing else f"change / {unit}"
     finish(axes, f"{capitalised(name)} against temperature", "temperature / °C", y_label)
 
 
 def _plot_with_error_bars(axes: Axes, x: Floats, lines: dict[QuantityCurve, Floats]) -> None:
     """Draw lines that each have a row of values and a row of uncertainties.
 
-    The legend gives the largest uncertainty. A few staggered bars show it too, unless they would dwarf all the lines.
-    The channels of one stage share its colour, and only the first has bars and an entry in the legend.
+    The legend gives the largest uncertainty. A few staggered bars show it too. A line that is not drawn has only its
+    entry in the legend. The channels of one stage share its colour, and only one has bars and an entry.
     """
-    span = np.ptp([values for values, _ in lines.values()])
+    drawn, labelled = drawn_lines(lines), set()
+    drawn_stages = {line.quantity.stage for line in drawn}
     for line, (values, uncertainty) in lines.items():
         stage = line.quantity.stage
         name, colour = stage_style(stage)
-        layer = 3 - stage / 100  # the first stages matter most
-        (drawn,) = axes.plot(x, values, color=colour, linewidth=0.8, marker=marker_for(len(x)), zorder=layer)
-        if line.channel in (None, 1):
-            largest = np.fmax.reduce(uncertainty)
-            drawn.set_label(f"{name} ±{largest:.2g}" if np.isfinite(largest) else name)
-            if largest < span / 2:
+        largest = np.fmax.reduce(uncertainty)
+        if line in drawn:
+            layer = 3 - stage / 100  # the first stages matter most
+            (curve,) = axes.plot(x, values, color=colour, linewidth=0.8, marker=marker_for(len(x)), zorder=layer)
+            if stage not in labelled:
+                curve.set_label(f"{name} ±{largest:.2g}" if np.isfinite(largest) else name)
                 rows = ((np.arange(_ERROR_BARS) + stage / 6) * len(x) / _ERROR_BARS).astype(np.int64)
                 axes.errorbar(x[rows], values[rows], uncertainty[rows], fmt="none", ecolor=colour, capsize=3, zorder=3)
+                labelled.add(stage)
+        elif stage not in drawn_stages | labelled:
+            axes.plot([], [], linestyle="none", label=f"{name}: within ±{largest:.2g}")
+            labelled.add(stage)
 
 
 def series_panels(history: History, events: Sequence[Event] = ()) -> list[Panel]:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from labcal.analysis.stage_drift import QuantityCurve, StageCurves
 from labcal.arrays import Floats
 from labcal.config.units import format_si
@@ -119,3 +121,20 @@ def quantity_lines(curves: StageCurves) -> dict[str, list[QuantityCurve]]:
         if curve.quantity.stage <= len(_STAGE_COLOURS):
             lines.setdefault(curve.quantity.kind, []).append(curve)
     return lines
+
+
+def drawn_lines(lines: Mapping[QuantityCurve, Floats]) -> list[QuantityCurve]:
+    """Those lines of one plot that are worth drawing. Each has a row of changes and a row of uncertainties.
+
+    The first stage, and each line that leaves its own uncertainty, set the height of the plot. Any other line is drawn
+    only if its uncertainty is no larger than that height. Otherwise its noise would look like the largest change.
+    """
+    first = min(line.quantity.stage for line in lines)
+    clear = [
+        line
+        for line, (change, uncertainty) in lines.items()
+        if line.quantity.stage == first or not (np.abs(change) <= uncertainty).all()
+    ]
+    changes, margins = np.nan_to_num(np.hstack([lines[line] for line in clear]))
+    height = (changes + margins).max() - (changes - margins).min()
+    return [line for line in lines if line in clear or lines[line][1].max() <= height]

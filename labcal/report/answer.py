@@ -45,7 +45,8 @@ def chip_answer(
     judged = [check for check in checks if check.limits]
     count, has_limit = _count(judged), status.limit_lsb is not None
     if status.health == "failed" and status.run_status == "failed":
-        summary = " ".join(filter(None, [count, _failures(judged), latest.message]))
+        cause = latest.message and f"The run reported: {latest.message}"
+        summary = " ".join(filter(None, [count, _failures(judged), cause]))
         return Answer("limits", "failed", "failed", summary, "Do not rely on its calibration until you know why.")
     if status.health != "ok" or status.due or (has_limit and (monitored or not judged)):
         return _health_answer(status)
@@ -81,8 +82,9 @@ def _count(judged: Sequence[Check]) -> str:
 
 
 def _failures(judged: Sequence[Check]) -> str:
+    """The figures that failed at any point. For a single result, the run's own message says that."""
     names = {figure_name(limit["name"]): None for check in judged for limit in check.limits if not limit["passed"]}
-    return f"Outside its limit: {', '.join(names)}." if names else ""
+    return f"Outside its limit: {', '.join(names)}." if names and len(judged) > 1 else ""
 
 
 def calibration_answer(calibration: Calibration) -> Answer:

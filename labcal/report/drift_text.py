@@ -4,13 +4,14 @@ import math
 from itertools import compress
 
 from labcal.analysis.stage_drift import Estimate, StageError
-from labcal.analysis.trend import Forecast, Rate
+from labcal.analysis.trend import DAY, Forecast, Rate
 from labcal.chips.advice import foreseen, minute
 from labcal.chips.drift import Drift
 from labcal.config.units import format_duration
 from labcal.plots.labels import QUANTITIES
 
 _NAMED_CAUSES = 4
+_TIME_RESOLUTION_S = 0.001  # of the time in a stored calibration
 STAGE_NOTE = (
     "A DAC error is in LSB at the ADC's input. Its latest value is that of the stage's worst code, and its change and "
     "rates are those of the code that moves most. The change has the same uncertainty as the latest value."
@@ -38,7 +39,7 @@ def _temperature(rate: Rate, low: float, high: float) -> str:
     return text
 
 
-def _forecast(forecast: Forecast, latest_time: float) -> str:
+def _forecast(forecast: Forecast, first_time: float, latest_time: float) -> str:
     def when(stamp: float | None) -> str:
         if stamp is None:
             return "a century or more"
@@ -46,7 +47,8 @@ def _forecast(forecast: Forecast, latest_time: float) -> str:
 
     frozen = f"the calibration of {minute(forecast.reference_time)}"
     limit = f"{forecast.limit_lsb:g} LSB"
-    swing = f"with a daily swing of ±{forecast.swing_lsb:.2f} LSB"
+    kind = "a daily swing" if latest_time - first_time >= DAY else "a scatter"
+    swing = f"with {kind} of ±{forecast.swing_lsb:.2f} LSB"
     if forecast.time is None:
         return f"{frozen} stays within {limit} for a century or more"
     if forecast.time == forecast.reference_time:
@@ -67,7 +69,7 @@ def drift_lines(drift: Drift) -> list[tuple[str, str]]:
         ("Change since", f"{drift.change_lsb:.2f} LSB peak, {drift.change_rms_lsb:.2f} LSB rms"),
         ("Caused by", _causes(drift)),
     ]
-    if drift.in_force_time != drift.reference_time:
+    if abs(drift.in_force_time - drift.reference_time) > _TIME_RESOLUTION_S:
         since = f"{drift.in_force_change_lsb:.2f} LSB peak since"
         lines.append(("In force", f"the calibration of {minute(drift.in_force_time)}; {since}"))
     if drift.ageing_lsb_per_day is not None:
@@ -76,7 +78,7 @@ def drift_lines(drift: Drift) -> list[tuple[str, str]]:
     if drift.temperature_lsb_per_k is not None and drift.temperature_range_c is not None:
         lines.append(("Temperature", _temperature(drift.temperature_lsb_per_k, *drift.temperature_range_c)))
     if drift.forecast is not None:
-        lines.append(("Forecast", _forecast(drift.forecast, drift.latest_time)))
+        lines.append(("Forecast", _forecast(drift.forecast, drift.curve.time[0], drift.latest_time)))
     elif drift.ageing_lsb_per_day is not None:
         lines.append(("Forecast", "no date, because there is no significant trend"))
     return lines + [("Note", note) for note in drift.notes]

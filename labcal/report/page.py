@@ -44,6 +44,11 @@ def band_text(band_hz: tuple[float, float]) -> str:
     return " to ".join(dict.fromkeys(format_si(edge, "Hz", 4) for edge in band_hz))
 
 
+def _ending(status: str) -> str:
+    """A run that "passed" may have left its chip out of limit, since a drift limit may only warn."""
+    return "completed" if status == "passed" else status
+
+
 def _prose(text: str) -> Markup:
     """One of labcal's messages, with its `commands` set as code. All else stays text."""
     escaped = str(escape(text))  # left as markup, it would have the tags that are put in escaped too
@@ -61,7 +66,7 @@ def environment_of(package: str) -> Environment:
         lstrip_blocks=True,
     )
     environment.filters.update(minute=minute, number=_number, duration=format_duration, scrub=scrub, prose=_prose)
-    environment.filters.update(band=band_text, figure_name=figure_name, figure_unit=figure_unit)
+    environment.filters.update(band=band_text, figure_name=figure_name, figure_unit=figure_unit, ending=_ending)
     return environment
 
 

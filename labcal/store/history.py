@@ -165,7 +165,7 @@ class History:
         return columns_of(self.adc, tuple(self.term_labels))
 
     def plot(self) -> "Figure":
-        """Draw the drift, the change of each parameter, α and the temperature against time.
+        """Draw the drift, each stage's effect and errors, α and the temperature against time.
 
         Returns
         -------

@@ -73,7 +73,9 @@ def test_a_chip_that_comes_back_is_one_chip_to_every_command(tmp_path, measure):
 def test_two_benches_with_one_serial_keep_their_chips_apart_in_the_mirror(tmp_path, measure, mirror_url):  # noqa: F811
     for bench, drift_lsb in enumerate((3.0, 0.5)):
         with Store(path := tmp_path / f"{bench}.db", write=True) as store:
-            store_run(store, "S", measure(bench), 10.0 * bench, drift_lsb)
+            false_start = new_run(store, measure(bench).adc, "S", lot="S", started=10.0 * bench)
+            store.set_status(false_start, "error", 10.0 * bench, "The generator does not answer.")
+            store_run(store, "S", measure(bench), 10.0 * bench + 1, drift_lsb)
         labcal.push(mirror_url, store=path)
     printed = command("status", "--store", mirror_url, status=1).stdout
     assert ("S (1): out-of-limit" in printed, "S (2): ok" in printed) == (True, True)

@@ -54,6 +54,11 @@ def test_a_long_gap_in_an_old_store_is_doubted_unless_an_event_explains_it(agein
     assert any("set forward" in note for note in labcal.drift("FIXTURE", store=store).notes) == doubted
 
 
+def test_the_first_interval_of_a_background_is_no_gap(ageing, tmp_path):
+    store = old_store(tmp_path / "s.db", ageing[:3], START + np.array([0, 1, 3601]))
+    assert not any("set forward" in note for note in labcal.drift("FIXTURE", store=store).notes)
+
+
 def test_a_chip_swapped_in_the_middle_of_an_old_run(adc, rng, ageing, tmp_path):
     other = Chip.random(adc, rng)
     events = [(START + 20 * DAY + 1, "step-change", "The mismatches jumped.")]

@@ -20,6 +20,7 @@ from labcal.chips.calibrations import find_calibration
 from labcal.chips.health import read_health
 from labcal.chips.status import chip_status
 from labcal.formats.calibration_file import calibration_to_dict
+from labcal.report.drift_text import drift_lines
 from labcal.sim.chip import Chip, Mismatch
 from labcal.sim.scoring import peak_inl
 from labcal.store.records import Checkpoint, Event, Update
@@ -111,6 +112,14 @@ def test_monitoring_again_does_not_clear_the_alarm(copy, keys):
     assert after.calibrated == pytest.approx(before.calibrated, abs=1e-3, rel=0)
     assert after.drift_lsb == labcal.history(run).drift_lsb[-1] == pytest.approx(before.drift_lsb, rel=0.15)
     assert found.in_force_change_lsb == pytest.approx(after.drift_lsb, rel=0.05)
+
+
+def test_a_foreground_that_failed_does_not_clear_the_alarm(copy):
+    before = only(copy)
+    assert run_with(copy, [{"foreground": {"pairs": 8192, "limits": {"residual": {"max": 0.1}}}}]).status == "failed"
+    run_with(copy, [background(updates=1)])
+    assert (only(copy).health, only(copy).exceeded) == ("out-of-limit", before.exceeded)
+    assert "In force" not in dict(drift_lines(labcal.drift(before.serial, store=copy / "s.db")))
 
 
 def test_an_alarm_that_0_2_0_cleared_by_a_restart_is_back(tmp_path):

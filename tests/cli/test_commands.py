@@ -11,6 +11,7 @@ from store_support import command
 from support import FOREGROUND, captured, write_sequence
 
 import labcal
+from labcal.api.demo import Score
 from labcal.cli.main import app
 
 
@@ -27,7 +28,8 @@ def quick_cli(tmp_path, monkeypatch):
     return run
 
 
-def test_the_demo_and_what_follows_from_it(cli, quick_cli, tmp_path):
+def test_the_demo_and_what_follows_from_it(cli, quick_cli, tmp_path, monkeypatch):
+    labcal.run({"steps": [{"wait": "1 s"}]}, serial="SIM-REAL")  # as an earlier demo, whose serial is not used again
     demo = json.loads(cli("demo", "--json").stdout)
     assert demo["status"] == "passed"
     assert demo["before"]["inl_lsb"] > 10
@@ -48,12 +50,14 @@ def test_the_demo_and_what_follows_from_it(cli, quick_cli, tmp_path):
     cli("export", demo["run"], "--format", "json", "-o", "cal.json")
     saved = json.loads((tmp_path / "cal.json").read_text())
     assert [float(rows[-1][f"theta_{label}"]) for label in saved["labels"]] == saved["theta"]
-    assert json.loads(cli("drift", "SIM-REAL", "--json").stdout)["change_lsb"] > 3
-    assert "Ageing" in quick_cli("drift", "SIM-REAL").stdout
+    assert json.loads(quick_cli("drift", "SIM-REAL-2", "--json").stdout)["change_lsb"] > 3
+    assert "Ageing" in quick_cli("drift", "SIM-REAL-2").stdout
     assert json.loads(quick_cli("resume", demo["run"], "--json").stdout)["updates"] == 101
 
-    assert "ENOB" in quick_cli("demo").stdout
-    listed = json.loads(cli("runs", "--json").stdout)["runs"]
+    scores = {name: Score(**demo[name]) for name in ("before", "frozen", "after")}
+    monkeypatch.setattr("labcal.api.demo.demo", lambda *_: (labcal.runs()[0], scores))  # the same result, as text
+    assert re.search(rf"ENOB\n(.*\n)+after tracking .* {scores['after'].enob:.2f}\n", quick_cli("demo").stdout)
+    listed = json.loads(quick_cli("runs", "--json").stdout)["runs"]
     assert [run["serial"] for run in listed] == ["SIM-REAL-2", "SIM-REAL"]
     assert "is a database" in cli("report", demo["run"], "-o", "labcal.db", status=2).stderr
 

@@ -8,6 +8,7 @@ from urllib.parse import urlencode, urlsplit
 
 import numpy as np
 import pytest
+from store_support import new_run
 from support import background
 from watching import DAY, QUICK_FOREGROUND, browser_page, old_store, run_with, unplug_for
 
@@ -16,6 +17,8 @@ from labcal.api.runs import status
 from labcal.chips.status import as_json
 from labcal.sim.chip import Chip
 from labcal.store.location import Location
+from labcal.store.records import Event
+from labcal.store.writer import Store
 
 for library in ("plotly", "starlette", "uvicorn"):
     pytest.importorskip(library)
@@ -73,6 +76,17 @@ def test_the_overview_says_only_once_that_chips_have_no_drift_limit(tmp_path):
         labcal.run({"steps": [{"wait": "1 s"}]}, serial=serial, store=tmp_path / "s.db")
     with serving(tmp_path / "s.db") as view:
         assert get(view.url, "/").text.count("drift_limit") == 1
+
+
+def test_a_chips_page_has_only_its_own_runs_and_events(tmp_path):
+    with Store(tmp_path / "s.db", write=True) as store:
+        first, second = (new_run(store, labcal.load_adc("paper-13b"), identity=f"maker,adc,{n},1") for n in (1, 2))
+        store.commit(first, events=[Event(1.0, "warning", "Of the first chip.")])
+    with serving(tmp_path / "s.db") as view:
+        pages = [get(view.url, "/chip", serial=name).text for name in ("S (1)", "S (2)")]
+        assert "<h1>Chip S (1)</h1>" in get(view.url, "/report", of="S (1)").text
+    found = [(first in page, "Of the first chip." in page, second in page) for page in pages]
+    assert found == [(True, True, False), (False, False, True)]
 
 
 def test_metrics(lab):
@@ -189,6 +203,11 @@ def test_a_browser_follows_a_live_run(tmp_path):
                     pytest.approx(line.get_ydata(), abs=1e-3),
                     line.get_color(),
                 )
+            gains = "document.getElementById('plots').data.filter(trace => trace.yaxis == 'y3' && trace.visible)"
+            in_the_report = [line.get_label()[:7] for line in in_report[2].axes.lines if len(line.get_ydata()) == 7]
+            assert (
+                page.evaluate(f"{gains}.map(trace => trace.name)") == in_the_report == ["stage 1", "stage 2", "stage 3"]
+            )
             assert page.locator("#events b.alarm").count() == 1
 
             page.mouse.move(800, 300)

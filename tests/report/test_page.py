@@ -4,6 +4,7 @@ import shutil
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import background, sweep
 from watching import QUICK_FOREGROUND, browser_page, report, run_with, section, words
@@ -40,6 +41,7 @@ def test_the_chips_health_comes_first_and_nothing_is_fetched(drifted):
     ]
     top = html[html.index("<h1>") : html.index("<h2>")]
     assert ('class="verdict out-of-limit"' in top, run.status, "passed" in top) == (True, "passed", False)
+    assert "passed" not in words(html.partition("<h2>Provenance")[2])
     assert "<script" not in html
     assert set(re.findall(r'(?:src|href)="(.{14})', html)) == {"data:image/png"}
 
@@ -79,6 +81,20 @@ def test_the_plot_of_the_stages_ends_at_the_causes_in_the_text(drifted):
     for title in ("Gain error", "DAC error"):
         assert f'alt="{title} over time"' in drifted[1]
         assert f'alt="{title} against temperature"' in drifted[1]
+
+
+def test_a_stage_whose_noise_would_dominate_its_plot_is_named_but_not_drawn(drifted):
+    found = labcal.drift(drifted[0])
+    over_time, against_temperature = (
+        {line.get_label()[:7]: line for line in axes.lines} for axes in found.plot().axes[2:4]
+    )
+    gains = {error.stage: error for error in found.stage_errors if error.quantity == "gain_error"}
+    assert abs(gains[4].change.value) < gains[4].change.uncertainty
+    assert (len(over_time["stage 4"].get_ydata()), "within ±" in over_time["stage 4"].get_label()) == (0, True)
+    assert over_time["stage 2"].get_ydata()[-1] == pytest.approx(100 * gains[2].change.value)
+    # Against temperature, the uncertainty is that of the slope in the table, over half the range.
+    margin = float(against_temperature["stage 1"].get_label().partition("±")[2])
+    assert margin == pytest.approx(100 * gains[1].per_k.uncertainty * np.ptp(found.stage_trends.celsius) / 2, rel=0.1)
 
 
 def test_on_a_phone_nothing_is_cut_off_and_the_serial_stays_text(drifted):

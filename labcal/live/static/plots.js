@@ -35,20 +35,31 @@ function largest(columns) {
   return columns[sizes.indexOf(Math.max(...sizes))];
 }
 
+// Which lines are drawn. `drawn_lines` in plots/labels.py has the same rule, and explains it.
+function areDrawn(lines, curves) {
+  const isClear = (own, index) =>
+    own.name === lines[0].name || curves[index].some((value, row) => !(Math.abs(value) <= own.uncertainty[row]));
+  const clear = lines.map(isClear);
+  const ends = (sign) =>
+    lines.flatMap((own, index) => (clear[index] ? curves[index].map((value, row) => value + sign * (own.uncertainty[row] ?? 0)) : []));
+  const height = ends(1).reduce((a, b) => Math.max(a, b)) - ends(-1).reduce((a, b) => Math.min(a, b));
+  return lines.map((own, index) => clear[index] || own.uncertainty.every((half) => half <= height));
+}
+
 // The traces of one plot of the stages.
 function stageTraces(lines, x, yaxis) {
   const curves = lines.map((own) => largest(own.columns));
-  const [low, high] = [Math.min, Math.max].map((pick) => pick(...curves.map((curve) => pick(...curve))));
+  const visible = areDrawn(lines, curves);
   return lines.map((own, index) => {
     // The first stages matter most, so they lie on top.
     const trace = { ...line(x, curves[index], yaxis, own.name, own.colour), legendgroup: own.name, zorder: -index };
     if (!own.uncertainty.length) return { ...trace, showlegend: true, hovertemplate: "%{y:.2f} LSB" };
-    // A few staggered bars, unless they would dwarf all the lines.
+    // A few staggered bars.
     const step = Math.ceil(x.length / ERROR_BARS);
     const hasBar = (row) => row % step === Math.floor((step * ((index % 5) + 1)) / 6);
-    const array = own.uncertainty.map((half, row) => (hasBar(row) && half < (high - low) / 2 ? half : null));
+    const array = own.uncertainty.map((half, row) => (hasBar(row) ? half : null));
     const bars = { array, color: own.colour, thickness: 2, width: 0 };
-    return { ...trace, error_y: bars, customdata: own.uncertainty, hovertemplate: "%{y:.3f} ± %{customdata:.2g}" };
+    return { ...trace, visible: visible[index], error_y: bars, customdata: own.uncertainty, hovertemplate: "%{y:.3f} ± %{customdata:.2g}" };
   });
 }
 
@@ -65,7 +76,7 @@ function eventMarks() {
 }
 
 function limitLine(limit) {
-  const label = { text: `limit, ${limit} LSB`, textposition: "start", yanchor: "top", font: { color: RED, size: 11 } };
+  const label = { text: `limit, ${limit} LSB`, textposition: "start", yanchor: "bottom", font: { color: RED, size: 11 } };
   return { type: "line", xref: "paper", x0: 0, x1: 1, y0: limit, y1: limit, line: { color: RED, width: 1.5 }, label };
 }
 
