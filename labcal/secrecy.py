@@ -54,8 +54,12 @@ def _percent_encoded(value: str) -> str:
 
 
 def encode_password(url: str) -> str:
-    """One whole URL with its password percent-encoded."""
-    return _PASSWORD.sub(lambda found: found[1] + _percent_encoded(found[2]), url)
+    """One whole URL with its password and its secret parameters percent-encoded."""
+    return _PASSWORD.sub(_encode_value, _PARAMETER.sub(_encode_value, url))
+
+
+def _encode_value(found: re.Match[str]) -> str:
+    return found[1] + _percent_encoded(found[2])
 
 
 def hide_url(url: str) -> str:

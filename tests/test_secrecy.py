@@ -39,6 +39,12 @@ def test_a_bench_file_loses_its_secrets_and_nothing_else(lines):
     assert scrub(scrubbed) == scrubbed
 
 
+@pytest.mark.parametrize("login", ["lab:a b,c@db/lab", "db/lab?password=a b,c&user=lab"])
+def test_a_mirror_password_may_be_written_with_a_space(login):
+    settings = conninfo_to_dict(Location.of(f"postgresql://{login}").url)
+    assert (settings["user"], settings["password"]) == ("lab", "a b,c")
+
+
 def test_names_of_variables_are_no_secret():
     text = "notify:\n  - slack://${A}/${B}\n  - ${URL}\nmirror: postgresql://lab:${PASSWORD}@db/lab?sslkey=${KEY}\n"
     assert scrub(text) == text
