@@ -71,7 +71,12 @@ def results_table(
 
 
 def write_results(
-    run_or_serial: str | Run | None, path: str | Path, *, lot: str | None = None, store: StoreName = None
+    run_or_serial: str | Run | None,
+    path: str | Path,
+    *,
+    lot: str | None = None,
+    store: StoreName = None,
+    case_properties: bool = False,
 ) -> int:
     """Write the table of `results_table` to a file.
 
@@ -84,6 +89,9 @@ def write_results(
         the ``tables`` extra. An earlier file is replaced only by a whole new one.
     lot, store : optional
         As for `results_table`.
+    case_properties : bool, default False
+        For JUnit: put each case's figures inside it, for a program that reads ``testcase/properties``. Jenkins' xunit
+        plug-in refuses such a file.
 
     Returns
     -------
@@ -108,7 +116,7 @@ def write_results(
     selection = select_results(run_or_serial, lot, store)
     with replacing(path) as stream:
         if suffix == _JUNIT:
-            save_junit(selection.runs, stream)
+            save_junit(selection.runs, stream, case_properties=case_properties)
         else:
             _SAVERS[suffix](as_table(selection), stream)
     return sum(len(results) for _, results in selection.runs)

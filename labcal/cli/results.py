@@ -30,6 +30,10 @@ def results(
     output: Annotated[
         Path | None, typer.Option("-o", "--output", help="A .csv, .xlsx or .parquet file, or .xml for JUnit.")
     ] = None,
+    case_properties: Annotated[
+        bool,
+        typer.Option("--case-properties", help="JUnit: put the figures inside each case. Jenkins' xunit refuses that."),
+    ] = False,
     store: StoreName = DEFAULT_STORE_NAME,
     json: Json = False,
 ) -> None:
@@ -43,7 +47,7 @@ def results(
     from labcal.formats.tables import as_table, write_csv
 
     if output is not None:
-        count = write_results(subject, output, lot=lot, store=store)
+        count = write_results(subject, output, lot=lot, store=store, case_properties=case_properties)
         if json:
             print_json({"output": str(output), "rows": count})
         else:

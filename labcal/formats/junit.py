@@ -2,6 +2,7 @@
 
 The file is valid against `junit-10.xsd` of Jenkins' xunit plug-in, which allows `<properties>` only inside a suite. So
 a case's figures are in the `<properties>` element just before it, and as lines of `name=value` in its `<system-out>`.
+With `case_properties` they are inside the case instead, as pytest writes them, and the file is not valid against it.
 """
 
 from collections.abc import Iterable
@@ -14,17 +15,19 @@ from labcal.store.reader import Run
 from labcal.store.records import StepResult
 
 
-def save_junit(runs: Iterable[tuple[Run, list[StepResult]]], stream: BinaryIO) -> None:
+def save_junit(runs: Iterable[tuple[Run, list[StepResult]]], stream: BinaryIO, *, case_properties: bool) -> None:
     root = Element("testsuites", name="labcal")
     for run, results in runs:
         suite = _add(root, "testsuite", name=f"{run.serial} {run.id}", timestamp=iso_time(run.started)[:19])
         _add_properties(suite, {"serial": run.serial, "run": run.id, "sequence": run.sequence, "lot": run.lot})
         names: dict[str, int] = {}
         for result in results:
-            _add_result(suite, run, result, _case_name(result, names))
+            _add_result(suite, run, result, _case_name(result, names), case_properties)
         _add_ending(suite, run, results)
         _count(suite, tests="testcase", failures="failure", errors="error", skipped="skipped")
     _count(root, tests="testcase", failures="failure", errors="error")
+    if case_properties:
+        _count(root, skipped="skipped")
     indent(root)
     ElementTree(root).write(stream, encoding="utf-8", xml_declaration=True)
 
@@ -50,13 +53,17 @@ def _case_name(result: StepResult, taken: dict[str, int]) -> str:
     return name if taken[name] == 1 else f"{name} ({taken[name]})"
 
 
-def _add_result(suite: Element, run: Run, result: StepResult, name: str) -> None:
+def _add_result(suite: Element, run: Run, result: StepResult, name: str, case_properties: bool) -> None:
     values = {key: value for key, value in {**result.conditions, **result.figures}.items() if value is not None}
-    _add_properties(suite, {"testcase": name, **values})
+    if not case_properties:
+        _add_properties(suite, {"testcase": name, **values})
     case = _add(suite, "testcase", classname=f"{run.sequence}.{run.serial}", name=name)
+    if case_properties:
+        _add_properties(case, values)
     if not result.passed:
         _add(case, "failure", message=result.data.get("failure") or run.message)
-    _add(case, "system-out").text = "\n".join(xml_text(f"{key}={value}") for key, value in values.items())
+    if not case_properties:
+        _add(case, "system-out").text = "\n".join(xml_text(f"{key}={value}") for key, value in values.items())
 
 
 def _add_ending(suite: Element, run: Run, results: list[StepResult]) -> None:

@@ -27,3 +27,8 @@ def test_the_file_fits_the_jenkins_schema_and_has_each_cases_figures(tmp_path):
     _, figures, case = root[0]
     assert {entry.get("name"): entry.get("value") for entry in figures} == {"testcase": "call", "gain_db": "1.5"}
     assert (case.get("name"), case.findtext("system-out"), root.get("failures")) == ("call", "gain_db=1.5", "1")
+
+    labcal.write_results(run, tmp_path / "r.xml", case_properties=True)
+    root = ElementTree.parse(tmp_path / "r.xml").getroot()
+    assert [entry.attrib for entry in root.findall(".//testcase/properties/*")] == [{"name": "gain_db", "value": "1.5"}]
+    assert ([child.tag for child in root[0]], root.get("skipped")) == (["properties", "testcase"], "0")
