@@ -46,11 +46,7 @@ def _report(verdicts: list[Verdict], controls: list[Verdict]) -> None:
     table(["Fault", *endings], [*rows, ["all runs", *(totals[ending] for ending in endings)]])
     broken = Counter(promise for verdict in verdicts + controls for promise in verdict.broken)
     table(["Breach", "Runs"], [(words, broken[promise]) for promise, words in PROMISES.items()])
-    by_the_fault = Counter(
-        " and ".join(sorted({s.kind for s in v.strikes} & {"switched-on", "high-impedance", "missing-pad"}))
-        for v in verdicts
-        if v.overdriven_by_the_fault
-    )
+    by_the_fault = Counter(v.overdriven_by for v in verdicts if v.overdriven_by)
     print(f"\nThe fault itself overdrove the chip in {by_the_fault.total()} runs: {dict(by_the_fault)}.")
     errors = [verdict.true_lsb for verdict in verdicts if verdict.true_lsb is not None]
     print(f"The largest true error of a run that passed is {max(errors, default=0):.2f} LSB.")

@@ -38,7 +38,7 @@ class Sheet:
 
     commands: int = 0
     broken: dict[str, str] = field(default_factory=dict)  # each promise, and how
-    overdriven_by_the_fault: bool = False
+    overdriven_by: str = ""  # the kind of fault that itself overdrove the chip
     latest: Seen | None = None
 
     def breaks(self, promise: str, how: str) -> None:
@@ -52,6 +52,7 @@ class RefereedRig(Rig):
         self._sheet, self._before_command = sheet, before_command
         self._first_command = sheet.commands
         self._cable_unseen = False  # it changed under a live output, and no record has been taken since
+        self._cable_fault = ""  # the kind of that change
         self._panel_unseen = False  # the output went on by hand, and has not been asked for since
         self._power_unseen = False  # a fault changed the supply, which has not been measured since
         self._heat_unseen = False  # the chamber has not been read since the last command at which it was in range
@@ -68,11 +69,13 @@ class RefereedRig(Rig):
         if not self.world.powered:  # at worst, the core is on the chip's own supply
             self.board.reset()
         self.loss_of_image_unseen |= self.board.image != image
-        self._cable_unseen |= kind in _ON_THE_CABLES and self.output_on
+        if kind in _ON_THE_CABLES and self.output_on:
+            self._cable_unseen, self._cable_fault = True, kind
         self._panel_unseen |= kind == "switched-on"
         self._power_unseen |= self.supply_volts() != power
         self._check_time_without_power()
-        self._sheet.overdriven_by_the_fault |= self._rose_past_the_limit(peak)
+        if self._rose_past_the_limit(peak):
+            self._sheet.overdriven_by = kind
 
     def exchange(self, role: str, command: bytes) -> Reply:
         with self._lock:  # a served board is read from another thread
@@ -133,8 +136,10 @@ class RefereedRig(Rig):
     def _check_input(self, command: str, before: float) -> None:
         if not self._rose_past_the_limit(before):
             return
-        if self._cable_unseen or self._panel_unseen:
-            self._sheet.overdriven_by_the_fault = True
+        if self._panel_unseen:
+            self._sheet.overdriven_by = "switched-on"
+        elif self._cable_unseen:
+            self._sheet.overdriven_by = self._cable_fault
         else:
             self._sheet.breaks("input", f"{command} put {self.world.peak_volts():.2f} V on the chip")
 

@@ -41,7 +41,7 @@ class Verdict:
     endings: tuple[str, ...]  # of the run, and of its `resume`
     message: str
     broken: dict[str, str]
-    overdriven_by_the_fault: bool
+    overdriven_by: str  # the kind of fault that itself overdrove the chip, if any
     true_lsb: float | None  # of a run that passed
     stated_lsb: float | None
     edges: list[int] = field(repr=False)
@@ -83,7 +83,7 @@ class _Trial:
             self._sheet.breaks("blame", "the chip failed")
         true, stated = self._score() if endings[-1] == "passed" else (None, None)
         sheet, edges = self._sheet, sorted(self._edges | {self._sheet.commands})
-        outcome = (tuple(endings), self._said[-1], sheet.broken, sheet.overdriven_by_the_fault, true, stated, edges)
+        outcome = (tuple(endings), self._said[-1], sheet.broken, sheet.overdriven_by, true, stated, edges)
         return Verdict(number, self._setup, tuple(self._struck), *outcome)
 
     def _attempt(self, start: partial[labcal.Run]) -> str:
