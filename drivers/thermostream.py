@@ -72,6 +72,9 @@ class ThermoStream(LinkedInstrument):
 
         self.link.attempt(exchange)
 
+    def set_point(self) -> float:
+        return self.link.attempt(lambda: self._number("SETP?"))
+
     def temperature(self) -> float:
         def exchange() -> float:
             self._check_errors()

@@ -12,7 +12,6 @@ _LOOPS = 4
 _SET_POINT_TOLERANCE_K = 0.06  # it may keep the set point in °F, to a tenth
 _BETWEEN_READ_BACKS_S = 0.2
 _READ_BACK_TIMEOUTS = 5  # a new set point must show within this many times the link's timeout
-_NO_INPUT_ERROR = ("NONE", "NO ERROR", "0", "61")  # 61 is Watlow's number for "none"
 _ERROR_QUERY_TRIES = 2
 
 
@@ -77,6 +76,13 @@ class WatlowF4t(LinkedInstrument):
             "`options`? For a very slow ramp, raise `timeout`."
         )
 
+    def set_point(self) -> float:
+        def exchange() -> float:
+            self._use_celsius()
+            return self._number(f"{self._loop}:SPOINT?")
+
+        return self.link.attempt(exchange)
+
     def temperature(self) -> float:
         def exchange() -> float:
             self._use_celsius()
@@ -88,7 +94,7 @@ class WatlowF4t(LinkedInstrument):
     def _check_input(self) -> None:
         """With a broken sensor, the process value may still be a plausible number.
 
-        The controller ignores commands that it does not know. If it never answers this one, it is not asked again.
+        Older firmware lacks this query and ignores it. A controller that never answers it is not asked again.
         """
         if not self._error_query_tries:
             return
@@ -98,5 +104,5 @@ class WatlowF4t(LinkedInstrument):
             self._error_query_tries -= 1
             raise
         self._error_query_tries = math.inf
-        if reply.strip('"').upper() not in _NO_INPUT_ERROR:
+        if reply.strip('"').upper() != "NONE":
             raise self.link.fault(f"its control loop reports an input error ({reply[:40]!r}). Check its sensor.")

@@ -240,12 +240,29 @@ class ChamberControl:
     def confirm(self) -> float:
         """As `read`, but also raise if the chamber has left the set point at which it had settled."""
         reading = self.read()
-        if self._settled_at is not None and abs(reading - self._settled_at) > self._margin:
+        if self._settled_at is None:
+            return reading
+        if abs(reading - self._settled_at) > self._margin:
             raise WrongConditions(
                 f"{self._name}: it has strayed to {reading:.1f} °C from its set point of {self._settled_at:g} °C. "
                 "Check its door, and whether it has restarted."
             )
+        self._confirm_set_point(self._settled_at)
         return reading
+
+    def _confirm_set_point(self, celsius: float) -> None:
+        """A chamber that has lost its set point takes minutes to show that in its temperature."""
+        with self._instruments.using("chamber") as chamber:
+            if not hasattr(chamber, "set_point"):
+                return
+            for _ in range(2):
+                found = chamber.set_point()
+                if abs(found - celsius) <= self._section.tolerance:
+                    return
+        raise WrongConditions(
+            f"{self._name}: its set point is {found:.1f} °C where {celsius:g} °C was set. Check whether it has "
+            "restarted, or whether someone has used its panel."
+        )
 
     def confirm_if_due(self) -> None:
         """As `confirm`, but at most once in each polling interval, and only while the chamber answers."""

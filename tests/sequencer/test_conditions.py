@@ -68,11 +68,21 @@ def test_a_run_waits_for_a_chamber_that_was_left_hot(go):
 
 @pytest.mark.parametrize("every", ["10 s", "1 h"])
 def test_a_chamber_that_restarts_in_a_background_is_set_up_again(go, every):
-    steps = AT_70, background(updates=12 if every == "10 s" else 3, every=every)
+    steps = AT_70, background(updates=3, every=every)
     run, _ = go(*steps, at={1: inject("power-cycle:chamber:0")}, base="corners", chamber={"driver": "thermostream"})
     assert run.status == "passed"
-    assert labcal.history(run).temperature_c.min() >= 67
-    assert "strayed" in events(run, "outage")[0].message
+    assert labcal.history(run).temperature_c.min() >= 69
+    assert "whether it has restarted" in events(run, "outage")[0].message
+    assert len(events(run, "recovered")) == 1
+
+
+def test_a_lost_set_point_is_sent_again_before_the_temperature_shows_it(go):
+    def lose_set_point(rig, clock):
+        rig.chamber.respond(b":SOURCE:CLOOP1:SPOINT 23")
+
+    run, _ = go(AT_70, background(updates=3, every="1 s"), at={1: lose_set_point}, base="corners")
+    assert run.status == "passed"
+    assert "its set point is 23.0 °C where 70 °C was set" in events(run, "outage")[0].message
     assert len(events(run, "recovered")) == 1
 
 

@@ -90,7 +90,8 @@ class Chamber(Instrument, Protocol):
     """A temperature chamber's driver. It also has `connect` and `close`.
 
     labcal checks each set point against the bench file's range, waits for the reading to settle, and sets the
-    chamber to `park` at every exit.
+    chamber to `park` at every exit. A driver may also have ``set_point()``, which reads the active set point in °C, so
+    that labcal notices a restart before the temperature shows it.
 
     Examples
     --------
