@@ -144,9 +144,8 @@ def check_weights(result: FitResult) -> None:
 
 def checked_limit(result: FitResult, vector: Floats, settings: Settings) -> float:
     """The limit on the remaining error, in LSB. Refuses a `vector` that may be past it, and names the largest cause."""
-    adc = result.adc
+    adc, statistical = result.adc, result.statistical_error(vector)
     parts = {
-        _statistical_cause(result, vector, settings): result.statistical_error(vector),
         "The residual has a pattern that neither the table nor the terms remove. Look for a stuck comparator or data "
         "line, slow settling, or a wrong ADC description": result.misfit,
         "The front end's distortion is no simple curve, and some of it cannot be told from the source's harmonics. "
@@ -159,9 +158,10 @@ def checked_limit(result: FitResult, vector: Floats, settings: Settings) -> floa
         limit = max(limit, _BESIDE_DEAD_ZONES * result.dead_zones / adc.lsb)
     else:
         parts[_why_residues_clip(adc)] = result.dead_zones
-    error = sum(parts.values()) / adc.lsb
+    error = (statistical + sum(parts.values())) / adc.lsb
     if error <= limit:
         return limit
+    parts[_statistical_cause(result, vector, settings)] = statistical
     largest, *others = sorted(parts, key=parts.__getitem__, reverse=True)
     causes = [largest, *(cause for cause in others if parts[cause] > limit * adc.lsb)]
     if _hums(result):

@@ -11,12 +11,13 @@ The search maximises E(s), less a penalty for each kind of candidate that is in.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
-from labcal.arrays import Floats
+from labcal.arrays import Floats, Ints
 from labcal.hec.priors import Candidate
+from labcal.jit import kernel
 
 #: The scales that a candidate may have.
 SCALES = 2.0 ** np.arange(-9, 5)
@@ -28,43 +29,52 @@ _COMMON_SCALE = 0.5  # what is allowed for a common error that is not proven, in
 _RULED_OUT = 2.2  # an alternative with this much less evidence, odds of 1 to 9, is dismissed
 
 
+@kernel
+def _integrate_out(system: Floats, scales: Floats) -> tuple[float, float]:
+    """Integrate out the first unknowns of [[A, b], [bᵀ, 0]], which have these scales, by Gaussian elimination.
+
+    The rest of the upper triangle is left with that matrix for the other unknowns. Returns the two terms of E.
+    """
+    corner, log_determinant = system[-1, -1], 0.0
+    for i in range(len(scales)):
+        pivot = max(system[i, i], 0.0) + scales[i] ** -2
+        log_determinant += np.log(pivot * scales[i] ** 2)
+        for j in range(i + 1, len(system)):
+            row, source, factor = system[j, j:], system[i, j:], system[i, j] / pivot
+            for k in range(len(row)):
+                row[k] -= factor * source[k]
+    return (corner - system[-1, -1]) / 2, log_determinant / 2
+
+
+@kernel
+def _evidences(system: Floats, owners: Ints, scales: Floats, index: int, trials: Floats) -> tuple[float, float, Floats]:
+    """E's two terms without candidate `index`, and what that candidate adds at each of the scales `trials`.
+
+    `owners` has the candidate of each unknown.
+    """
+    others = [i for i in range(len(owners)) if owners[i] != index and scales[owners[i]]]
+    order = others + [i for i in range(len(system)) if i == len(owners) or owners[i] == index]
+    part, widths = np.empty((len(order), len(order))), np.empty(len(others))
+    for j in range(len(order)):
+        for k in range(j, len(order)):
+            part[j, k] = system[order[j], order[k]]
+    for j in range(len(others)):
+        widths[j] = scales[owners[others[j]]]
+    best_fit, complexity = _integrate_out(part, widths)
+    own, gains = part[len(others) :, len(others) :], np.empty(len(trials))
+    for t in range(len(trials)):
+        gain, cost = _integrate_out(own.copy(), np.full(len(own) - 1, trials[t]))
+        gains[t] = gain - cost
+    return best_fit, complexity, gains
+
+
+@dataclass(frozen=True, eq=False)
 class _Fit:
-    """The posterior of the candidates' unknowns for one choice of scales."""
+    """One choice of scales."""
 
-    def __init__(self, selector: "Selector", scales: Floats) -> None:
-        self.scales, self._selector = scales, selector
-        widths = np.repeat(scales, selector.sizes)
-        self._weighted = selector.precision * widths
-        whitened = self._weighted * widths[:, None]
-        whitened.flat[:: len(widths) + 1] += 1
-        factor, pivots, _ = lapack.dgetrf(whitened, overwrite_a=True)
-        self._covariance = lapack.dgetri(factor, pivots)[0]
-        self._mean = self._covariance @ (widths * selector.information)
-        #: The log-likelihood's peak, which no narrower scales can pass.
-        self.best_fit = float(self._mean @ (widths * selector.information)) / 2
-        self.evidence = self.best_fit - float(np.log(np.abs(factor.diagonal())).sum()) / 2
-
-    def gains(self, index: int) -> Floats:
-        """What one candidate adds to the evidence at each of `SCALES`, given the others."""
-        own, scale = self._selector.places[index], self.scales[index]
-        if scale:  # take the candidate's own prior out of its posterior
-            variances, directions = _eigen(self._covariance[own, own])
-            precisions = (1 / variances - 1) / scale**2
-            information = self._mean[own] @ directions / (variances * scale)
-        else:
-            coupling = self._weighted[own]
-            precisions, directions = _eigen(
-                self._selector.precision[own, own] - coupling @ self._covariance @ coupling.T
-            )
-            information = (self._selector.information[own] - coupling @ self._mean) @ directions
-        squares = SCALES[:, None] ** 2
-        shrinkage = 1 + squares * np.maximum(precisions, 0)
-        return np.asarray((squares * information**2 / shrinkage - np.log(shrinkage)).sum(axis=1) / 2)
-
-
-def _eigen(symmetric: Floats) -> tuple[Floats, Floats]:
-    values, vectors, _ = lapack.dsyev(symmetric)
-    return values, vectors
+    scales: Floats
+    best_fit: float  # the log-likelihood's peak, which no narrower scales can pass
+    evidence: float
 
 
 class Selector:
@@ -79,17 +89,17 @@ class Selector:
     """
 
     def __init__(self, candidates: Sequence[Candidate], precision: Floats, information: Floats) -> None:
-        self.candidates, self.precision, self.information = candidates, precision, information
+        self.candidates = candidates
+        self._system = np.block([[precision, information[:, None]], [information, 0]])
         self.sizes = [candidate.basis.shape[1] for candidate in candidates]
-        ends = np.cumsum(self.sizes).tolist()
-        self.places = [slice(end - size, end) for size, end in zip(self.sizes, ends, strict=True)]
+        self._owners = np.repeat(np.arange(len(candidates)), self.sizes)
         self._kinds = np.array([candidate.kind for candidate in candidates])
         self._ordinary = {candidate.kind for candidate in candidates if candidate.ordinary}
         self._proofs = {candidate.kind: _KIND_PROVEN + candidate.rarity for candidate in candidates}
 
     def evidence(self, scales: Floats) -> float:
         """E(s)."""
-        return _Fit(self, scales).evidence
+        return self._fit(scales).evidence
 
     def choose(self) -> Floats:
         """The scales. Search among all candidates, and then drop or exchange kinds while the merit does not fall."""
@@ -106,14 +116,14 @@ class Selector:
 
     def credible(self, scales: Floats) -> Floats:
         """The chosen scales, and for each candidate that was left out the largest scale that the data still allow."""
-        fit, credible = _Fit(self, scales), scales.copy()
+        credible = scales.copy()
         has_ordinary_errors = self._ordinary.intersection(self._kinds_in(scales))
         prior = np.concatenate([[len(SCALES)], np.ones(len(SCALES))])  # absent is as likely as present
         for index, candidate in enumerate(self.candidates):
             largest = np.inf if candidate.kind in self._kinds_in(scales) else candidate.unproven_scale
             if scales[index] or not largest:
                 continue
-            evidence = np.concatenate([[0.0], fit.gains(index)])
+            evidence = np.concatenate([[0.0], self._gains(scales, index)])
             shares = np.cumsum(prior * np.exp(evidence - evidence.max()))
             allowed = np.concatenate([[0.0], SCALES])[np.searchsorted(shares, _CREDIBLE * shares[-1])]
             if candidate.common and has_ordinary_errors:
@@ -123,14 +133,22 @@ class Selector:
 
     def alternatives(self, scales: Floats) -> list[Floats]:
         """The scales of each explanation that does without one of the chosen kinds and is nearly as good."""
-        fit = _Fit(self, scales)
+        fit = self._fit(scales)
         others = [self._without(kind, fit, set()) for kind in self._kinds_in(scales)]
         return [other.scales for other in others if self._merit(other) > self._merit(fit) - _RULED_OUT]
 
     def instead_of(self, kind: str, scales: Floats) -> Floats:
         """The scales of the best explanation that does without one kind, however much worse it is."""
-        rest = _Fit(self, np.where(self._kinds == kind, 0, scales))
+        rest = self._fit(np.where(self._kinds == kind, 0, scales))
         return self._improved(rest, {kind}).scales
+
+    def _fit(self, scales: Floats) -> _Fit:
+        best_fit, complexity, _ = _evidences(self._system, self._owners, scales, -1, SCALES[:0])
+        return _Fit(scales, best_fit, best_fit - complexity)
+
+    def _gains(self, scales: Floats, index: int) -> Floats:
+        """What one candidate adds to the evidence at each of `SCALES`, given the others."""
+        return _evidences(self._system, self._owners, scales, index, SCALES)[2]
 
     def _merit(self, fit: _Fit) -> float:
         """The evidence, less the proof that its kinds need. After the first, an ordinary kind needs half as much."""
@@ -144,15 +162,15 @@ class Selector:
     def _without(self, kind: str, fit: _Fit, barred: set[str]) -> _Fit:
         """The best that the other kinds can do in place of `kind`. There is no search if plainly they cannot."""
         barred = barred | {kind}
-        rest = _Fit(self, np.where(self._kinds == kind, 0, fit.scales))
-        everything_else = _Fit(self, np.array([0 if name in barred else SCALES[-1] for name in self._kinds.tolist()]))
+        rest = self._fit(np.where(self._kinds == kind, 0, fit.scales))
+        everything_else = self._fit(np.array([0 if name in barred else SCALES[-1] for name in self._kinds.tolist()]))
         if everything_else.best_fit < fit.evidence - self._proofs[kind] - _RULED_OUT:
             return rest
         return self._improved(rest, barred)
 
     def _improved(self, fit: _Fit, barred: set[str]) -> _Fit:
         """The best of `fit`, a sweep from it, and a new search."""
-        return max(fit, self._sweep(fit, barred), self._search(barred), key=self._merit)
+        return max(fit, self._sweep(fit.scales, barred), self._search(barred), key=self._merit)
 
     def _search(self, barred: set[str]) -> _Fit:
         """The better of two searches: from all candidates that are not barred, and from none.
@@ -160,20 +178,16 @@ class Selector:
         The second sweep of each corrects for what later candidates have taken over.
         """
         every = np.array([float(kind not in barred) for kind in self._kinds.tolist()])
-        fits = [self._sweep(self._sweep(_Fit(self, start), barred), barred) for start in (every, 0 * every)]
+        fits = [self._sweep(self._sweep(start, barred).scales, barred) for start in (every, 0 * every)]
         return max(fits, key=self._merit)
 
-    def _sweep(self, fit: _Fit, barred: set[str]) -> _Fit:
+    def _sweep(self, start: Floats, barred: set[str]) -> _Fit:
         """Give each candidate in turn its best scale, given the others."""
+        scales = start.copy()
         for index, candidate in enumerate(self.candidates):
-            if candidate.kind in barred:
-                continue
-            gains = fit.gains(index)
-            best = int(gains.argmax())
-            proof = _KIND_PROVEN if candidate.separate else _PART_PROVEN
-            scale = SCALES[best] if gains[best] > proof else 0.0
-            if scale != fit.scales[index]:
-                scales = fit.scales.copy()
-                scales[index] = scale
-                fit = _Fit(self, scales)
-        return fit
+            if candidate.kind not in barred:
+                gains = self._gains(scales, index)
+                best = gains.argmax()
+                proof = _KIND_PROVEN if candidate.separate else _PART_PROVEN
+                scales[index] = SCALES[best] if gains[best] > proof else 0.0
+        return self._fit(scales)
