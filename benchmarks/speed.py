@@ -27,8 +27,8 @@ from labcal.api.running import prepare
 from labcal.arrays import Codes
 from labcal.bench.file import load_bench
 from labcal.hec import paper as published
+from labcal.hec.coverage import good_frequency
 from labcal.hec.records import Pairs
-from labcal.hec.tones import good_frequency
 from labcal.sim.analog import REAL_CHIP, Reference
 from labcal.sim.cases import CIRCUIT, REAL, ROUGH, Conditions
 

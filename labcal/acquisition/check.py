@@ -9,8 +9,8 @@ from labcal.acquisition.amplitude import Reading
 from labcal.analysis.layout import LayoutError, check_layout
 from labcal.bench.bench import Bench
 from labcal.errors import CalibrationError
+from labcal.hec.coverage import good_frequency
 from labcal.hec.findings import alpha_warning
-from labcal.hec.tones import good_frequency
 from labcal.hec.verification import Survey, survey
 
 _SAFE_AMPLITUDE = 0.45  # of the input range: safe even if it doubles

@@ -12,10 +12,9 @@ from labcal.arrays import Codes, Floats
 from labcal.captures.options import CaptureOptions
 from labcal.errors import InputError
 from labcal.formats.calibration_file import load_calibration
-from labcal.hec.band import band_warning
 from labcal.hec.calibration import Calibration
 from labcal.hec.channels import first_channel, turn_warning
-from labcal.hec.coverage import outside
+from labcal.hec.coverage import band_warning, outside
 
 _PIECE = 2**14  # samples that stay in the cache
 

@@ -14,7 +14,7 @@ from labcal.bench.lock import hold_bench, lock_names
 from labcal.chips.continuity import EarlierRuns, earlier_runs
 from labcal.chips.identity import check_label
 from labcal.errors import InputError
-from labcal.hec.tones import few_phases_message, visits_enough_phases
+from labcal.hec.coverage import few_phases_message, visits_enough_phases
 from labcal.sequencer.bench_choice import DEFAULT_BENCH as DEFAULT_BENCH
 from labcal.sequencer.bench_choice import bench_for_resume, bench_for_sequence, forgotten_bench, stored_file
 from labcal.sequencer.journal import Journal, retry_while_busy

@@ -27,19 +27,13 @@ def _one_line(text: str) -> str:
     return text
 
 
-def check_alpha(alpha: float) -> float:
-    if not 0 < alpha < 1:
-        raise ValueError(f"α must lie in 0 < α < 1, not {alpha:g}; give the divider's ratio, such as 0.5 or 6 dB")
-    return alpha
-
-
 Frequency = Annotated[float, BeforeValidator(units.frequency), Field(gt=0)]
 Voltage = Annotated[float, BeforeValidator(units.voltage), Field(gt=0)]
 Duration = Annotated[float, BeforeValidator(units.duration), Field(ge=0, le=1e10)]
 Decibels = Annotated[float, BeforeValidator(units.decibels)]
 Lsb = Annotated[float, BeforeValidator(units.lsb)]
 Ratio = Annotated[float, BeforeValidator(units.ratio)]
-Alpha = Annotated[float, BeforeValidator(units.divider_ratio), AfterValidator(check_alpha)]
+Alpha = Annotated[float, BeforeValidator(units.divider_ratio), AfterValidator(units.check_alpha)]
 Count = Annotated[int, BeforeValidator(units.count)]
 Text = Annotated[str, Field(max_length=500), AfterValidator(_one_line)]
 

@@ -98,6 +98,13 @@ ratio = Dimension("a plain number", "0.5 or 50 %", {"%": 0.01, "ppm": 1e-6})
 temperature = Dimension("temperature", "25 °C", {"°C": 1.0, "C": 1.0, "degC": 1.0})
 
 
+def check_alpha(alpha: float) -> float:
+    """Refuse a number that is no divider's ratio."""
+    if not 0 < alpha < 1:
+        raise ValueError(f"α must lie in 0 < α < 1, not {alpha:g}; give the divider's ratio, such as 0.5 or 6 dB")
+    return alpha
+
+
 def divider_ratio(value: object) -> float:
     """A divider's ratio, written as a plain number or as an attenuation: `0.5`, `50 %`, `6 dB` or `-6 dB`."""
     if str(value).strip().lower().endswith("db"):

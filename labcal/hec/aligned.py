@@ -23,7 +23,6 @@ from labcal.arrays import Floats, Ints, Mask
 from labcal.hec import screening
 from labcal.hec.chip_model import ChipModel
 from labcal.hec.coverage import SCORED_SPAN, covered_range
-from labcal.hec.faults import check_comparators
 from labcal.hec.group import (
     CLIP_DEVIATIONS,
     GLITCH_DEVIATIONS,
@@ -36,6 +35,7 @@ from labcal.hec.group import (
 )
 from labcal.hec.pattern import pattern, pattern_bins
 from labcal.hec.records import Pairs, PairStream, Progress, RecordGroup, Samples, hashed_uniform
+from labcal.hec.screening import check_comparators
 from labcal.hec.solver import Likelihood, Model, Posterior
 from labcal.hec.sums import Sums, TermValues, batches, pair_starts, repeated_quantisation
 

@@ -15,8 +15,8 @@ from labcal.errors import CalibrationError
 from labcal.hec.calibration import FoundTerm
 from labcal.hec.coverage import coverage_warning
 from labcal.hec.divider import proven_tilt
-from labcal.hec.faults import has_hum
 from labcal.hec.result import FitResult, is_a_band
+from labcal.hec.screening import has_hum
 from labcal.hec.settings import Settings
 
 _ALPHA_TOLERANCE = 0.05  # resistors of 1 % and a 50 Ω load's error explain less

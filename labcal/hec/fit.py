@@ -10,19 +10,16 @@ import numpy as np
 from labcal.adc.correction import Correction
 from labcal.adc.description import Adc
 from labcal.adc.ramp import vector_ramp
-from labcal.adc.terms.dynamic import Skew
 from labcal.analysis.layout import check_layout
 from labcal.analysis.spectrum import analyse
 from labcal.errors import CalibrationError
-from labcal.hec.band import with_slope_filter
 from labcal.hec.calibration import Calibration, OwnFigures
-from labcal.hec.channels import channel_groups, on_the_first_channel, undeclared_channels
-from labcal.hec.coverage import scored_range
-from labcal.hec.findings import advice_to_accept
-from labcal.hec.matching import InterleavedTracker, joined, match_channels, naming_the_channel, with_skew
-from labcal.hec.methods import Estimator, Fitted, Tracker
+from labcal.hec.channels import undeclared_channels
+from labcal.hec.coverage import scored_range, with_slope_filter
+from labcal.hec.matching import FittedChannels, InterleavedTracker, mismatch_refusal
+from labcal.hec.methods import Estimator, Tracker
 from labcal.hec.records import Progress, RecordGroup, interleaved
-from labcal.hec.result import FitResult, is_a_band
+from labcal.hec.result import FitResult
 from labcal.hec.screening import MIN_PAIRS, SparseSignalError
 from labcal.hec.settings import METHODS, Settings
 from labcal.hec.solver import on_one_thread
@@ -67,12 +64,13 @@ def calibrate(
     """
     if len(groups[0].direct[0]) >= MIN_PAIRS:
         check_layout(adc, groups[0].direct[0])
+    estimator = _estimator(settings)
     try:
-        turned, warnings = on_the_first_channel(adc, groups, settings)
-        by_channel, fits = channel_groups(adc, turned, settings), []
-        for number, own in enumerate(by_channel, 1):
-            with naming_the_channel(adc, number):
-                fits.append(_estimator(settings).fit(adc.channel, own, settings, progress))
+        if adc.channels == 1:
+            fits = [estimator.fit(adc, groups, settings, progress)]
+        else:
+            channels = FittedChannels.of(adc, groups, settings, estimator, progress)
+            fits = channels.fits
     except SparseSignalError:  # so few phases can look like channels
         raise
     except CalibrationError as error:
@@ -84,11 +82,10 @@ def calibrate(
             f"converter has {found} channels, add `channels: {found}` to the ADC file. Otherwise: {error}"
         ) from None
 
-    calibration = fits[0].calibration if adc.channels == 1 else _joined(adc, by_channel, fits, settings)
-    calibration = with_slope_filter(replace(calibration, warnings=(*warnings, *calibration.warnings)))
+    calibration = with_slope_filter(fits[0].calibration if adc.channels == 1 else channels.calibration())
     error_lsb = calibration.remaining_error_lsb
     if settings.max_error_lsb and error_lsb and error_lsb > settings.max_error_lsb:
-        raise _refusal(calibration, error_lsb, settings)
+        raise mismatch_refusal(calibration, error_lsb, settings)
     results = [fit.result for fit in fits if fit.result]
     if len(results) < len(fits):
         return replace(calibration, before=OwnFigures(), after=OwnFigures(error_lsb))
@@ -96,34 +93,6 @@ def calibrate(
         calibration,
         before=worst_own_figures(Correction.zero(adc, 1), results, _raw_error_lsb(calibration, results)),
         after=worst_own_figures(calibration.correction, results, error_lsb),
-    )
-
-
-def _joined(adc: Adc, groups: Sequence[Sequence[RecordGroup]], fits: list[Fitted], settings: Settings) -> Calibration:
-    channels, results = [fit.calibration for fit in fits], [fit.result for fit in fits]
-    match = match_channels(adc, groups, [own.correction.vector for own in channels], results)
-    if match is None:
-        raise CalibrationError(
-            "The channels' gains and offsets cannot be matched on this signal. Calibrate an interleaved converter "
-            "with a sine or with DC steps."
-        )
-    calibration = joined(adc, channels, match)
-    has_terms = METHODS[settings.method].has_terms
-    in_a_band = results[0] is not None and is_a_band(results[0].groups)
-    wanted = Skew.name in (settings.kinds if in_a_band else settings.terms or ())
-    calibration = with_skew(calibration, match, corrected=has_terms and wanted)
-    if has_terms and match.error > settings.limit_lsb(adc) * adc.lsb:
-        raise _refusal(calibration, calibration.remaining_error_lsb or math.inf, settings)
-    return calibration
-
-
-def _refusal(calibration: Calibration, error_lsb: float, settings: Settings) -> CalibrationError:
-    """For a whole converter whose channels have each passed."""
-    return CalibrationError(
-        f"The error after calibration could be {error_lsb:.2f} LSB, above the limit of "
-        f"{settings.limit_lsb(calibration.adc):.3g} LSB. What is left: The channels cannot be matched at every tone, "
-        f"or timing errors stay. {' '.join(calibration.warnings)} "
-        f"{advice_to_accept(calibration.adc, error_lsb, settings)}"
     )
 
 

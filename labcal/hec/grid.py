@@ -15,15 +15,10 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from labcal.adc.description import Adc
-from labcal.adc.ramp import ideal_codes
 from labcal.adc.signals import Periodic
-from labcal.adc.terms import design_rows, dynamic_entries, features, terms_of
-from labcal.arrays import Codes, Floats
-from labcal.hec.coverage import covered_range, scored_range
-from labcal.hec.records import hashed_uniform
+from labcal.adc.terms import dynamic_entries, features, terms_of
+from labcal.arrays import Floats
 
-_PLACES = 1000  # evenly over the range, each with one sample
-_UNVISITED_PLACES = 21  # with no sample in this many, an ideal converter's codes stand in
 _PHASES = 16  # of each of a test signal's two sines
 _TEST_FREQUENCIES = 5  # evenly over a band
 
@@ -84,13 +79,6 @@ class Grid:
     reference: Floats
     rows: Floats
 
-    @classmethod
-    def of(cls, adc: Adc, reference: Floats, codes: Codes) -> "Grid":
-        """From the codes of some sound samples. Each chosen sample follows another one at random."""
-        chosen = _representative(adc, reference[: len(adc.table)], codes)
-        earlier = chosen[np.argsort(hashed_uniform(np.arange(len(chosen))))]
-        return cls(adc, reference, design_rows(adc, reference, chosen, earlier))
-
     def with_signals(self, signals: Sequence[Sequence[float]], channels: int) -> "Grid":
         """The grid for these test signals, as for `dynamic_excess`. It has every sample, and every instant."""
         inputs = np.sort(self.inputs)
@@ -120,20 +108,3 @@ class Grid:
     def difference(self, vector: Floats, reference: Floats) -> Floats:
         """How far one vector is from another at each row, apart from gain and offset."""
         return self.inl @ (vector / (self.slope @ vector) - reference / (self.slope @ reference))
-
-
-def _representative(adc: Adc, table: Floats, codes: Codes) -> Codes:
-    """A sample for each place in the range, for every code that occurs, and for both ends of the first residue."""
-    x = adc.lookup_checked(table, codes)
-    low, high = scored_range(covered_range(x))
-    inside = np.flatnonzero((x >= low) & (x <= high))
-    by_code = np.full(len(adc.table), -1)
-    for start, column in zip(adc.starts, codes.take(inside, axis=0).T, strict=False):
-        by_code[start:][column] = inside
-    by_place = np.full(_PLACES + 1, -1)
-    by_place[((x[inside] - low) * (_PLACES / (high - low))).astype(np.int64)] = inside
-    unvisited = np.convolve(by_place >= 0, np.ones(_UNVISITED_PLACES), "same") == 0
-    residue = adc.lookup_checked(table * (adc.stage_of >= adc.blocks[0].stop), codes).take(inside)
-    real = np.concatenate([by_code, by_place, inside[[residue.argmin(), residue.argmax()]]])
-    chosen = np.vstack([codes[real[real >= 0]], ideal_codes(adc, np.linspace(low, high, _PLACES + 1)[unvisited])])
-    return chosen[np.argsort(adc.lookup_checked(table, chosen))]

@@ -18,10 +18,9 @@ from labcal.adc.terms.kind import Term
 from labcal.arrays import Floats, Ints, Mask
 from labcal.errors import CalibrationError
 from labcal.hec.chip_model import DACS, ChipModel
-from labcal.hec.faults import FlippingLine, flipping_line
 from labcal.hec.priors import Prior, PriorSet
 from labcal.hec.records import Progress, Samples, rows_of, subsample
-from labcal.hec.screening import check_count, robust_rms, thinned
+from labcal.hec.screening import FlippingLine, check_count, flipping_line, robust_rms, thinned
 from labcal.hec.solver import Likelihood, Posterior, solve
 
 #: A residual of more standard deviations than this is a glitch.

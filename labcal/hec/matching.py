@@ -22,14 +22,15 @@ from labcal.analysis.sine import Sine, fit_sine
 from labcal.arrays import Floats
 from labcal.errors import CalibrationError
 from labcal.hec.calibration import Calibration, FoundTerm
-from labcal.hec.channels import channel_groups, in_turn, rough_correction
+from labcal.hec.channels import channel_groups, in_turn, on_the_first_channel, rough_correction
 from labcal.hec.coverage import covered_range, scored_range
+from labcal.hec.findings import advice_to_accept
 from labcal.hec.group import HEAD
-from labcal.hec.methods import Noise, Tracked, Tracker
-from labcal.hec.records import RecordGroup, interleaved
-from labcal.hec.result import FitResult
+from labcal.hec.methods import Estimator, Fitted, Noise, Tracked, Tracker
+from labcal.hec.records import Progress, RecordGroup, interleaved
+from labcal.hec.result import FitResult, is_a_band
 from labcal.hec.screening import fit_line, is_a_tone
-from labcal.hec.settings import Settings
+from labcal.hec.settings import METHODS, Settings
 from labcal.hec.solver import on_one_thread
 
 _ORDERS = 10
@@ -62,9 +63,63 @@ def naming_the_channel(adc: Adc, number: int) -> Iterator[None]:
     try:
         yield
     except CalibrationError as error:
-        if adc.channels == 1:
-            raise
         raise type(error)(f"Channel {number} of {adc.channels}: {error}") from None
+
+
+@dataclass(frozen=True)
+class FittedChannels:
+    """The fit of each channel by itself."""
+
+    adc: Adc
+    settings: Settings
+    groups: Sequence[Sequence[RecordGroup]]  # of each channel
+    fits: list[Fitted]
+    warnings: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        adc: Adc,
+        groups: Sequence[RecordGroup],
+        settings: Settings,
+        estimator: Estimator,
+        progress: Progress | None,
+    ) -> "FittedChannels":
+        """From the records of the whole converter."""
+        turned, warnings = on_the_first_channel(adc, groups, settings)
+        by_channel, fits = channel_groups(adc, turned, settings), []
+        for number, own in enumerate(by_channel, 1):
+            with naming_the_channel(adc, number):
+                fits.append(estimator.fit(adc.channel, own, settings, progress))
+        return cls(adc, settings, by_channel, fits, warnings)
+
+    def calibration(self) -> Calibration:
+        """Of the whole converter. Refuses channels that cannot be matched."""
+        adc, settings = self.adc, self.settings
+        channels, results = [fit.calibration for fit in self.fits], [fit.result for fit in self.fits]
+        match = match_channels(adc, self.groups, [own.correction.vector for own in channels], results)
+        if match is None:
+            raise CalibrationError(
+                "The channels' gains and offsets cannot be matched on this signal. Calibrate an interleaved converter "
+                "with a sine or with DC steps."
+            )
+        has_terms = METHODS[settings.method].has_terms
+        in_a_band = results[0] is not None and is_a_band(results[0].groups)
+        wanted = Skew.name in (settings.kinds if in_a_band else settings.terms or ())
+        whole = with_skew(joined(adc, channels, match), match, corrected=has_terms and wanted)
+        if has_terms and match.error > settings.limit_lsb(adc) * adc.lsb:
+            raise mismatch_refusal(whole, whole.remaining_error_lsb or math.inf, settings)
+        return replace(whole, warnings=(*self.warnings, *whole.warnings))
+
+
+def mismatch_refusal(calibration: Calibration, error_lsb: float, settings: Settings) -> CalibrationError:
+    """For a whole converter whose channels have each passed."""
+    return CalibrationError(
+        f"The error after calibration could be {error_lsb:.2f} LSB, above the limit of "
+        f"{settings.limit_lsb(calibration.adc):.3g} LSB. What is left: The channels cannot be matched at every tone, "
+        f"or timing errors stay. {' '.join(calibration.warnings)} "
+        f"{advice_to_accept(calibration.adc, error_lsb, settings)}"
+    )
 
 
 def match_channels(

@@ -22,18 +22,18 @@ from functools import cached_property, reduce
 import numpy as np
 
 from labcal.adc.description import Adc
-from labcal.adc.terms import KINDS, dynamic_entries, entries_of, entries_where, terms_of, vector_of_table
+from labcal.adc.ramp import Grid, band_signals, ideal_codes
+from labcal.adc.terms import KINDS, design_rows, dynamic_entries, entries_of, entries_where, terms_of, vector_of_table
 from labcal.adc.terms.kind import Term
-from labcal.arrays import Floats
+from labcal.arrays import Codes, Floats
 from labcal.hec import screening
 from labcal.hec.aligned import AlignedFit
 from labcal.hec.chip_model import ChipModel
-from labcal.hec.coverage import covered_range
+from labcal.hec.coverage import covered_range, scored_range
 from labcal.hec.divider import DividerResponse
-from labcal.hec.faults import dead_zone_error
-from labcal.hec.grid import Grid, band_signals
 from labcal.hec.group import GroupFit, Source, fit_groups
-from labcal.hec.records import CHUNK, Progress, RecordGroup, Samples, rows_of, subsample
+from labcal.hec.records import CHUNK, Progress, RecordGroup, Samples, hashed_uniform, rows_of, subsample
+from labcal.hec.screening import dead_zone_error
 from labcal.hec.settings import Settings
 from labcal.hec.solver import Posterior, solve
 from labcal.hec.waveform import WaveformFit
@@ -44,6 +44,8 @@ _LATE_TERMS_LSB = 0.22  # a chip with terms has them in its last amplifiers too,
 _SECOND_ORDER = 0.01  # of the terms' size: what they do to each other
 _SHORT_RECORD_MARGIN = 4.0  # times the unknowns per pair: the priors' widths come from the same few pairs
 _NEAR_SHARE, _NEAR = 0.05, 0.015  # a band reaches this far beyond its tones: of a tone, and at most of the sample rate
+_PLACES = 1000  # evenly over the range, each with one sample
+_UNVISITED_PLACES = 21  # with no sample in this many, an ideal converter's codes stand in
 
 
 def fit_records(
@@ -136,6 +138,23 @@ def with_margins(adc: Adc, peak: float, inl: Floats, vector: Floats) -> float:
     return math.hypot(peak, *margins)
 
 
+def _representative(adc: Adc, table: Floats, codes: Codes) -> Codes:
+    """A sample for each place in the range, for every code that occurs, and for both ends of the first residue."""
+    x = adc.lookup_checked(table, codes)
+    low, high = scored_range(covered_range(x))
+    inside = np.flatnonzero((x >= low) & (x <= high))
+    by_code = np.full(len(adc.table), -1)
+    for start, column in zip(adc.starts, codes.take(inside, axis=0).T, strict=False):
+        by_code[start:][column] = inside
+    by_place = np.full(_PLACES + 1, -1)
+    by_place[((x[inside] - low) * (_PLACES / (high - low))).astype(np.int64)] = inside
+    unvisited = np.convolve(by_place >= 0, np.ones(_UNVISITED_PLACES), "same") == 0
+    residue = adc.lookup_checked(table * (adc.stage_of >= adc.blocks[0].stop), codes).take(inside)
+    real = np.concatenate([by_code, by_place, inside[[residue.argmin(), residue.argmax()]]])
+    chosen = np.vstack([codes[real[real >= 0]], ideal_codes(adc, np.linspace(low, high, _PLACES + 1)[unvisited])])
+    return chosen[np.argsort(adc.lookup_checked(table, chosen))]
+
+
 @dataclass(frozen=True, eq=False)
 class FitResult:
     """All that some records say of one channel: its best correction, and how wrong any correction may be."""
@@ -220,8 +239,11 @@ class FitResult:
 
     @cached_property
     def steady_grid(self) -> Grid:
-        """For a slow input."""
-        return Grid.of(self.adc, self.posterior.parameters[: len(self.vector)], self.samples.codes)
+        """For a slow input. Each of its samples follows another one at random."""
+        reference = self.posterior.parameters[: len(self.vector)]
+        chosen = _representative(self.adc, reference[: len(self.adc.table)], self.samples.codes)
+        earlier = chosen[np.argsort(hashed_uniform(np.arange(len(chosen))))]
+        return Grid(self.adc, reference, design_rows(self.adc, reference, chosen, earlier))
 
     @cached_property
     def grid(self) -> Grid:

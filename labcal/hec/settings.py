@@ -7,7 +7,8 @@ from typing import get_args
 from labcal.adc.correction import Correction, Selection, check_stages
 from labcal.adc.description import Adc
 from labcal.adc.terms import KINDS, Kind
-from labcal.config.model import check_alpha, suggestion
+from labcal.config.model import suggestion
+from labcal.config.units import check_alpha
 from labcal.errors import InputError
 from labcal.hec.calibration import Method, Pairing
 

@@ -25,8 +25,7 @@ from threadpoolctl import ThreadpoolController
 
 from labcal.arrays import Floats
 from labcal.errors import CalibrationError
-from labcal.hec.priors import PriorSet
-from labcal.hec.selection import Selector
+from labcal.hec.priors import PriorSet, Selector
 
 _ROUNDING = 1e-13  # of the diagonal: what rounding in the sums can take from a direction that no data excite
 _MOST_ITERATIONS = 8

@@ -8,7 +8,7 @@ import numpy as np
 
 from labcal.adc.correction import Correction
 from labcal.adc.description import Adc
-from labcal.adc.ramp import vector_ramp
+from labcal.adc.ramp import dynamic_excess, vector_ramp
 from labcal.adc.terms import dynamic_entries, entries_of
 from labcal.adc.terms.dynamic import Skew
 from labcal.analysis.spectrum import Spectrum, analyse
@@ -20,7 +20,6 @@ from labcal.hec.calibration import OwnFigures, Pairing
 from labcal.hec.channels import channel_groups, in_turn, on_the_first_channel
 from labcal.hec.coverage import SCORED_SPAN, covered_range, scored_range
 from labcal.hec.fit import own_figures
-from labcal.hec.grid import dynamic_excess
 from labcal.hec.group import GroupFit
 from labcal.hec.matching import match_channels
 from labcal.hec.pattern import pattern, pattern_bins

@@ -28,13 +28,13 @@ from labcal.errors import CalibrationError
 from labcal.hec import divider, screening
 from labcal.hec.chip_model import QUANTISATION_IN_TABLE, ChipModel
 from labcal.hec.coverage import SCORED_SPAN
-from labcal.hec.faults import check_comparators
 from labcal.hec.group import HEAD, LEAST_NOISE_LSB, SETTLED_NOISE, GroupFit, Residuals, Source
 from labcal.hec.pattern import amplifier_misfit, pattern, pattern_bins
-from labcal.hec.phase_sums import PathSums, phase_bins
 from labcal.hec.priors import Prior, PriorSet, SparsePrior
 from labcal.hec.records import RecordGroup, Samples, rows_of
+from labcal.hec.screening import check_comparators
 from labcal.hec.solver import Likelihood, Marginal, Posterior
+from labcal.hec.sums import PathSums, phase_bins
 from labcal.hec.tone import TonePath, one_period, source_spurs
 
 HARMONICS, ALPHA = "harmonics", "alpha"

@@ -18,7 +18,7 @@ from labcal.config.model import Count, Frequency, Lsb, Ratio, Text
 from labcal.config.units import format_si
 from labcal.errors import CalibrationError
 from labcal.formats.calibration_file import load_calibration
-from labcal.hec import tones
+from labcal.hec import coverage
 from labcal.hec.calibration import Calibration, Method, Pairing
 from labcal.hec.paper import a_priori_bound
 from labcal.hec.records import MAX_PHASE_SAMPLES
@@ -37,8 +37,8 @@ _TONE_FREEDOM = 0.02  # of the spacing of a band's tones: how far each may move 
 _WIDE_STAGE_LEVELS = 4  # pairs over the whole range reach the one-hot vector's worst case in each such stage
 
 # Each costs a sort of a whole record's phases, and a sweep asks again at every point.
-good_frequency = lru_cache(maxsize=1024)(tones.good_frequency)
-visits_enough_phases = lru_cache(maxsize=1024)(tones.visits_enough_phases)
+good_frequency = lru_cache(maxsize=1024)(coverage.good_frequency)
+visits_enough_phases = lru_cache(maxsize=1024)(coverage.visits_enough_phases)
 
 
 def listed(written: object) -> object:
@@ -199,7 +199,7 @@ def plan_sine(
     if frequency is None:
         frequency = _default_frequency(adc, pairs, earlier.frequency if earlier else None, same_tone)
     elif not visits_enough_phases(adc, frequency, pairs):
-        raise planning.error("frequency", tones.few_phases_message(adc, frequency, pairs))
+        raise planning.error("frequency", coverage.few_phases_message(adc, frequency, pairs))
     return _entered(Acquisition(route, pairs, alpha, frequency, volts), keys, planning)
 
 
@@ -228,14 +228,14 @@ def plan_band(
         freedom = math.copysign(_TONE_FREEDOM * min(near[1] - near[0], nominal), np.mean(near) - nominal)
         frequency = _best_frequency(adc, nominal, nominal + freedom, pairs)
         if not visits_enough_phases(adc, frequency, pairs):
-            raise planning.error("band", tones.few_phases_message(adc, frequency, pairs))
+            raise planning.error("band", coverage.few_phases_message(adc, frequency, pairs))
         planned.append(_entered(replace(template, frequency=frequency), keys, planning))
     return tuple(planned)
 
 
 @lru_cache(maxsize=1024)
 def _best_frequency(adc: Adc, start: float, end: float, pairs: int) -> float:
-    return tones.best_frequency(adc, np.geomspace(start, end, 24)[1:], pairs)
+    return coverage.best_frequency(adc, np.geomspace(start, end, 24)[1:], pairs)
 
 
 def band_frequencies(keys: BandKeys, planning: Planning) -> list[float]:

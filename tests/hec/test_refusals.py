@@ -6,7 +6,7 @@ from support import captured, pipeline
 
 import labcal
 from labcal import CalibrationError
-from labcal.hec.tones import good_frequency, visits_enough_phases
+from labcal.hec.coverage import good_frequency, visits_enough_phases
 from labcal.sim.cases import ROUGH
 from labcal.sim.scoring import peak_inl
 

@@ -12,9 +12,8 @@ from labcal.adc.signals import Isolated, ResidueBasis
 from labcal.adc.terms import design_rows, features, terms_of, vector_of_table
 from labcal.hec.aligned import PairSums, SampleOrder
 from labcal.hec.chip_model import ChipModel
-from labcal.hec.priors import Candidate, PooledPrior, Prior, PriorSet
+from labcal.hec.priors import SCALES, Candidate, PooledPrior, Prior, PriorSet, Selector
 from labcal.hec.records import Pairs, RecordGroup
-from labcal.hec.selection import SCALES, Selector
 from labcal.hec.solver import Likelihood, Marginal, Model, solve
 from labcal.hec.sums import Sums, TermValues
 from labcal.hec.waveform import WaveformFit
