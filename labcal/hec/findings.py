@@ -138,7 +138,8 @@ def check_weights(result: FitResult) -> None:
         if not 1 / _MOST_WEIGHT_RATIO < shared / nominal < _MOST_WEIGHT_RATIO:
             raise CalibrationError(
                 f"Stage {stage + 1} has {shared / nominal:.2g} times the weight that the ADC's description gives it. "
-                "Check the order of the stage columns, and the stages' gains in the description."
+                "Check the order of the stage columns, the stages' gains in the description, and whether a data line "
+                "is stuck."
             )
 
 

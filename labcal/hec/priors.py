@@ -26,7 +26,7 @@ _SIGNIFICANT_PAIR = 12.0  # χ² with two degrees of freedom: chance passes it o
 _SETTLED = 0.3  # the widths have converged when none changes by more than this share
 
 #: The scales that a candidate may have.
-SCALES = 2.0 ** np.arange(-9, 5)
+SCALES: Floats = np.exp2(np.arange(-9.0, 5.0))
 
 _KIND_PROVEN = 5.0  # evidence; a lone unknown needs 3.7 standard deviations for it, which chance gives once in 5,000
 _PART_PROVEN = 1.5  # for each further candidate of a kind that is in: 2.4 standard deviations
