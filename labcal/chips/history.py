@@ -129,7 +129,9 @@ def _doubt(store: StoreReader, run: Run) -> str | None:
         if last and last[0].kind == "verify" and not last[0].passed:
             return "its calibration failed verification"
     latest = store.checkpoint(run.id).calibration
-    if latest and math.isinf(error_allowance_lsb(latest["method"], latest["remaining_error_lsb"])):
+    if not latest or latest["pairs"] == 0:  # tables that were read back from a core have no fit to judge
+        return None
+    if math.isinf(error_allowance_lsb(latest["method"], latest["remaining_error_lsb"])):
         return f"its {latest['method']} calibration is poor"
     return None
 
