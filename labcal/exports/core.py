@@ -5,9 +5,9 @@ The core's tables are registers, so its widths cannot come from one calibration.
 only after its own words are shown to fit, and its own rounding error is shown to be small.
 """
 
-import math
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -150,43 +150,51 @@ class Core:
         values = table_values(calibration.correction)
         values |= update_values(self.adc, calibration.alpha, DEFAULT_MU if mu is None else mu)
         self._check_terms(calibration.correction, values)
-        image = [np.array([self.layout])]
+        if problem := self._misfit(values):
+            raise InputError(f"The calibration does not fit the core: {problem}. {self._headroom_advice(values)}")
+        tables = [table.words(values[table.name]).ravel() for table in self.addresses]
+        return np.concatenate([[self.layout], *tables]).astype(np.uint32)
+
+    def _misfit(self, values: Values) -> str | None:
+        """Why the core cannot hold these values, or None if it can."""
         for table in self.addresses:
-            words = table.words(values[table.name]).ravel()
+            words = table.words(values[table.name])
             excess = max(words.max() + 1, -words.min()) / table.limit
             if excess > 1:
-                raise self._needs_headroom(f"{table.name} ({table.meaning}) is {excess:.3g} times too large", excess)
-            image.append(words)
+                return f"{table.name} ({table.meaning}) is {excess:.3g} times too large"
         error_lsb = replace(self.datapath, output=self.datapath.total, values=values).error_lsb
         if error_lsb > _LARGEST_ERROR_LSB:
-            problem = f"the terms are so large that rounding could reach {error_lsb:.2f} LSB"
-            raise self._needs_headroom(problem, error_lsb / _LARGEST_ERROR_LSB)
-        return np.concatenate(image).astype(np.uint32)
+            return f"the terms are so large that rounding could reach {error_lsb:.2f} LSB"
+        return None
+
+    def _headroom_advice(self, values: Values) -> str:
+        """Try each larger core, so that the advice is known to work."""
+        with suppress(InputError):  # its words have grown past 32 bits
+            for headroom in range(self.options.headroom + 1, _MAX_HEADROOM + 1):
+                if not Core(self.adc, replace(self.options, headroom=headroom))._misfit(values):
+                    return f"Give --headroom {headroom}, both here and to `labcal core`."
+        return "No --headroom is enough. Export C or Verilog, which are sized for one calibration."
 
     def _check_terms(self, correction: Correction, values: Values) -> None:
         needed = [term for term, name in coefficient_names(self.adc).items() if values[name].any()]
         missing = [term for term in needed if term not in self.terms]
+        zone = ""
+        if correction.latency and correction.nyquist_zone != self.options.nyquist_zone:
+            zone = f" --nyquist-zone {correction.nyquist_zone}"
         if missing:
             # The default has some terms of a kind without the others; name only the kinds that it has whole.
             partial = {term.kind for term in terms_of(self.adc) if term not in self.terms}
             kinds = {term.kind for term in self.terms} - partial | {term.kind for term in needed}
             raise InputError(
                 f"The calibration has the terms {', '.join(term.label for term in missing)}, which this core lacks. "
-                f"Give --terms {','.join(kind for kind in KINDS if kind in kinds)}, both here and to `labcal core`."
-            )
-        if correction.latency and correction.nyquist_zone != self.options.nyquist_zone:
-            raise InputError(
-                f"The calibration is for Nyquist zone {correction.nyquist_zone}, and this core's slope filter is for "
-                f"zone {self.options.nyquist_zone}. Give --nyquist-zone {correction.nyquist_zone}, both here and to "
+                f"Give --terms {','.join(kind for kind in KINDS if kind in kinds)}{zone}, both here and to "
                 "`labcal core`."
             )
-
-    def _needs_headroom(self, problem: str, factor: float) -> InputError:
-        headroom = self.options.headroom + math.ceil(math.log2(factor))
-        advice = f"Give --headroom {headroom}, both here and to `labcal core`."
-        if headroom > _MAX_HEADROOM:
-            advice = "No --headroom is enough. Export C or Verilog, which are sized for one calibration."
-        return InputError(f"The calibration does not fit the core: {problem}. {advice}")
+        if zone:
+            raise InputError(
+                f"The calibration is for Nyquist zone {correction.nyquist_zone}, and this core's slope filter is for "
+                f"zone {self.options.nyquist_zone}. Give{zone}, both here and to `labcal core`."
+            )
 
     def table_words(self, image: Words) -> dict[str, Ints]:
         """The signed words of each table in an image, or in what was read from the core."""

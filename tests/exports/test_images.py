@@ -66,6 +66,19 @@ def test_the_first_word_tells_register_maps_apart_and_chips_not(core, calibratio
     assert core.image(calibration)[0] == core.image(calibration_of(chip_correction(core, rng)))[0] == core.layout
 
 
+@pytest.mark.parametrize(
+    ("terms", "layout", "size", "first_table"),
+    [(None, 0xE3303F1E, 125, 78), ("none", 0x9DDF2136, 48, 1), ("all", 0x50822DC0, 135, 88)],
+)
+def test_the_released_register_maps_do_not_change(core, terms, layout, size, first_table):
+    """Cores in users' FPGAs accept only these. The layout word covers each table's name, size, width and point.
+
+    A new term or another prior changes the map. Then keep the old map available, instead of changing these numbers.
+    """
+    released = Core(core.adc, CoreOptions(terms=terms))
+    assert (released.layout, released.size, address_of(released, "table1")) == (layout, size, first_table)
+
+
 def test_the_image_holds_alpha_and_mu(core, calibration):
     words = core.table_words(core.image(replace(calibration, alpha=0.50507), mu=2**-7))
     assert (words["alpha"] / 2**16, words["mu_shift"]) == (pytest.approx(0.50507, abs=1e-5), 7)
@@ -84,21 +97,22 @@ def too_large(correction, label, size):
     ("change", "options", "message"),
     [
         (lambda found: too_large(found, "y^3", 0.1), {}, r"y\^3\) is [\d.]+ times too large"),
+        (lambda found: found.with_coefficients({"y^3": [0.04], "y^4": [0.1]}), {}, r"y\^3\) is 1\.\d+ times"),
         (lambda found: found.table_only.rescaled(1.6), {}, r"table1 .* too large"),
         (lambda found: all_at_their_limit(found), {}, "rounding could reach"),
         (lambda found: too_large(found, "r1[n-1]", 1e-3), {"terms": "sag"}, r"terms r1\[n-1\], which this core lacks"),
         (lambda found: too_large(found, "y*d", 1e-4), {}, r"terms y\*d, which this core lacks"),
         (lambda found: replace(too_large(found, "y*d", 1e-4), nyquist_zone=3), {"terms": "all"}, "for Nyquist zone 3"),
+        (lambda found: replace(too_large(found, "y*d", 1e-4), nyquist_zone=2), {}, "which this core lacks"),
     ],
 )
 def test_what_does_not_fit_is_refused_with_an_option_that_helps(calibration, rng, change, options, message):
     calibration = calibration_of(change(calibration.correction))
     with pytest.raises(labcal.InputError, match=message) as refusal:
         labcal.register_image(calibration, **options)
-    flag, value = re.search(r"Give --(\S+) (\S+), both", str(refusal.value)).groups()
-    core = Core(
-        calibration.adc, CoreOptions(**options | {flag.replace("-", "_"): int(value) if value.isdigit() else value})
-    )
+    advice = re.findall(r"--(\S+) (\S+)", re.search(r"Give (.*), both", str(refusal.value))[1])
+    advised = {flag.replace("-", "_"): int(value) if value.isdigit() else value for flag, value in advice}
+    core = Core(calibration.adc, CoreOptions(**options | advised))
     codes = trying_codes(core.adc, rng)
     outputs = core.datapath.apply(codes, core.table_words(core.image(calibration)))[core.datapath.latency :]
     assert np.abs(outputs / 2**6 - calibration.correction.apply(codes)[: len(outputs)] / core.adc.lsb).max() < 0.1
@@ -162,8 +176,11 @@ def test_what_is_read_back_corrects_as_the_core_does(architecture, rng):
     found = labcal.read_back(registers, loaded, terms="memory,front-end")
     codes = trying_codes(core.adc, rng)
     outputs = core.datapath.apply(codes, core.table_words(registers.astype(np.uint32))) / 2**core.datapath.fraction_bits
-    assert np.abs(outputs - loaded.correction.apply(codes) / core.adc.lsb).max() > 0.5
-    assert np.abs(outputs - found.correction.apply(codes) / core.adc.lsb).max() < 0.1
+    moved_lsb = np.abs(outputs - loaded.correction.apply(codes) / core.adc.lsb).max()
+    assert moved_lsb > 0.5
+    # The core's terms still read the loaded tables, and the calibration's read the new ones. These terms have a slope
+    # of up to 2 %, so they pass on that much of the change.
+    assert np.abs(outputs - found.correction.apply(codes) / core.adc.lsb).max() < 0.02 + 0.02 * moved_lsb
     assert (found.mu, found.remaining_error_lsb) == (2**-8, None)
 
 
@@ -196,6 +213,7 @@ def test_what_is_read_back_joins_the_chips_history_and_can_be_verified(tmp_path,
     stored = labcal.run_calibration(json.loads(done.stdout)["run"], store="runs.db")
     assert np.allclose(stored.correction.table, labcal.load_calibration("adapted.json").correction.table)
     assert len(labcal.history("W1", store="runs.db").theta) == 2
+    assert "2 updates" in command("drift W1 --store runs.db").output
     steps = [{"verify": {"calibration": "adapted.json", "pairs": 8192, "limits": {"inl": {"max": "1 LSB"}}}}]
     assert "inl" in labcal.run({"steps": steps}, "paper", serial="W1", store="bench.db").message
 
