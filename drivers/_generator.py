@@ -18,7 +18,7 @@ _VOLTAGE_RESOLUTION_V = 0.001  # and to no better than this
 @dataclass(frozen=True)
 class Wave:
     frequency: float | None  # None for DC
-    volts: float  # a sine's peak, or the DC level
+    volts: float  # a sine's peak, or the DC voltage
 
 
 def share_of_source(load: float) -> float:
@@ -221,7 +221,7 @@ class FunctionGenerator(GeneratorBase):
         self.confirm_load(self.reading(self.load_header), self.load_setting)  # float() also reads Rigol's INFINITY
         self.confirm_shape(self.link.query(f"{self.for_channel(self.shape_header)}?"), wave)
         if wave.frequency is None:
-            self.confirm_volts("DC level", self.dc_level(), self.displayed(wave.volts))
+            self.confirm_volts("DC voltage", self.dc_level(), self.displayed(wave.volts))
             return
         self.confirm_frequency(self.reading(self.frequency_header), wave.frequency)
         self.confirm_volts("amplitude", self.reading(self.amplitude_header), self.displayed(2 * wave.volts))

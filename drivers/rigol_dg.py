@@ -49,7 +49,7 @@ class RigolDg1000z(_Rigol, DcLevels):
         return super().amplitude_commands(wave)
 
     def dc_level(self) -> float:
-        # In DC mode VOLT:OFFS? reads 0 whatever the level.
+        # In DC mode VOLT:OFFS? reads 0 whatever the voltage.
         query = f":SOUR{self.channel}:APPL?"
         fields = self.link.query(query).strip('"').split(",")
         if len(fields) <= _OFFSET_FIELD:

@@ -1,4 +1,4 @@
-"""Rohde & Schwarz SMA100B and SMB100A RF generators: sines only, levels in dBm, no load setting."""
+"""Rohde & Schwarz SMA100B and SMB100A RF generators: sines only, power in dBm, no load setting."""
 
 import math
 
@@ -17,7 +17,7 @@ class RohdeSchwarzSmx(GeneratorBase):
 
     output_command = "OUTP:STAT"
     modes_off = ("SOUR:FREQ:MODE CW",)
-    # Its level limit, POW:LIM, is left as it is.
+    # Its power limit, POW:LIM, is left as it is.
     optional_modes_off = (
         "SOUR:POW:MODE CW",
         "MOD:ALL:STAT 0",
@@ -37,7 +37,7 @@ class RohdeSchwarzSmx(GeneratorBase):
             raise ValueError("this generator has only channel 1")
 
     def _dbm(self, wave: Wave) -> float:
-        """The level is defined into 50 Ω; a higher load gets up to twice the voltage."""
+        """The power is defined into 50 Ω; a higher load gets up to twice the voltage."""
         peak_into_50_ohm = wave.volts * share_of_source(SOURCE_OHMS) / share_of_source(self.load)
         watts = peak_into_50_ohm**2 / 2 / SOURCE_OHMS
         return round(10 * math.log10(watts / _MILLIWATT), 2)
@@ -50,4 +50,4 @@ class RohdeSchwarzSmx(GeneratorBase):
 
     def read_back(self, wave: Wave) -> None:
         self.confirm_frequency(self.number("SOUR:FREQ?"), wave.frequency or 0)
-        self.confirm("level", self.number("SOUR:POW?"), self._dbm(wave), 0, _LEVEL_TOLERANCE_DB)
+        self.confirm("power", self.number("SOUR:POW?"), self._dbm(wave), 0, _LEVEL_TOLERANCE_DB)

@@ -96,7 +96,7 @@ class SiglentSdg2000x(DcLevels):
         fields = self._fields("BSWV")
         self.confirm_shape(self._after(fields, "WVTP"), wave)
         if wave.frequency is None:
-            self.confirm_volts("DC level", self._quantity(fields, "OFST"), wave.volts)
+            self.confirm_volts("DC voltage", self._quantity(fields, "OFST"), wave.volts)
             return
         self.confirm_volts("offset", self._quantity(fields, "OFST"), 0)
         self.confirm_frequency(self._quantity(fields, "FRQ"), wave.frequency)

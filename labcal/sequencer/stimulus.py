@@ -132,7 +132,7 @@ def plan_records(keys: StimulusKeys, planning: Planning) -> Acquisition:
     Returns
     -------
     Acquisition
-        The step's results record its frequency and its level, and `--dry-run` counts it once.
+        The step's results record its frequency and its amplitude, and `--dry-run` counts it once.
 
     Raises
     ------
@@ -298,7 +298,9 @@ def plan_dc(keys: StimulusKeys, planning: Planning, pairs: int, levels: int) -> 
 def _switch_alpha(planning: Planning) -> float:
     file = planning.bench.file
     if file.spec.switch is None:
-        raise planning.error(None, f"needs a `switch` in {file.path}, or `pairing: aligned` with a hold")
+        raise planning.error(
+            None, f"needs a `switch` in {file.path}, or `pairing: aligned` with the chip's own sample-and-hold"
+        )
     return file.spec.switch.alpha
 
 

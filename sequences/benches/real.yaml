@@ -24,7 +24,7 @@ simulation:
     front_end: [3.0e-4, -1.0e-3]  # a₂ and a₃ of x + a₂x² + a₃x³
     memory: 0.3 %                 # of each residue outlives its clock
     kick_back: 0.1 %              # of the first stage's last decision returns to the input
-    sag: 0.2 %                    # of the first stage's gain, lost at a level of ±1
+    sag: 0.2 %                    # of the first stage's gain, lost when its DAC gives ±1
     # Fast, so that a short run shows it; it stops there, so that a long run still has a working chip.
     ageing: {gain_error: 0.6 %, dac_error: 3 LSB, compression: 30 %, per: 1000 s, until: 1000 s}
   divider: {alpha: 0.505, offset: 8 LSB}
