@@ -12,7 +12,7 @@ slope of the output. The fit, `apply` and every export evaluate the same express
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -171,20 +171,15 @@ class Evaluator(ABC):
 class Isolated(Evaluator):
     """Samples of one channel that have no order in time.
 
-    The input counts as steady, with one exception: `Previous` reads the codes `earlier`, and is 0 without them. This
-    evaluator needs no compiled code, so commands that only read a store start quickly.
+    The input counts as steady, with one exception: `Previous` reads `earlier`, which are the codes one and two
+    samples before, and is 0 without them. This evaluator needs no compiled code, so commands that only read a store
+    start quickly.
     """
 
-    def __init__(self, basis: ResidueBasis, codes: Codes, earlier: Codes | None = None) -> None:
+    def __init__(self, basis: ResidueBasis, codes: Codes, *earlier: Codes) -> None:
         super().__init__()
         self._entries = basis.table[(basis.adc.starts[:-1] + codes).T]
-        self._basis, self._earlier_codes = basis, earlier
-
-    @cached_property
-    def _earlier(self) -> "Isolated | None":
-        """The samples before these. Before those come the same samples again, in another order."""
-        codes = self._earlier_codes
-        return None if codes is None else Isolated(self._basis, codes, np.roll(codes, 1, axis=0))
+        self._earlier = Isolated(basis, *earlier) if earlier else None
 
     def _linear(self, signal: StageSum | Previous | Change | Average | Slope) -> Floats:
         match signal:

@@ -239,11 +239,11 @@ class FitResult:
 
     @cached_property
     def steady_grid(self) -> Grid:
-        """For a slow input. Each of its samples follows another one at random."""
+        """For a slow input. Each of its samples follows others at random."""
         reference = self.posterior.parameters[: len(self.vector)]
         chosen = _representative(self.adc, reference[: len(self.adc.table)], self.samples.codes)
         earlier = chosen[np.argsort(hashed_uniform(np.arange(len(chosen))))]
-        return Grid(self.adc, reference, design_rows(self.adc, reference, chosen, earlier))
+        return Grid(self.adc, reference, design_rows(self.adc, reference, chosen, earlier, np.roll(earlier, 1, axis=0)))
 
     @cached_property
     def grid(self) -> Grid:

@@ -401,16 +401,20 @@ def flipping_line(adc: Adc, codes: Codes, residual: Floats, suspected: bool = Fa
             other = np.arange(count) ^ (1 << bit)
             jumps = np.where(other < count, table - table.take(other, mode="clip"), 0)
             if (size := np.abs(jumps).max()) > 1.5 * adc.lsb:
-                lines[_name(adc, stage) if count == 2 else f"bit {bit} of {_name(adc, stage)}"] = jumps, column
+                lines[_name(adc, stage) if count == 2 else f"bit {bit} of {_name(adc, stage)}"] = jumps, column, other
                 skew = _third_central_sum(*moments @ (jumps > 0)) - _third_central_sum(*moments @ (jumps < 0))
                 harmless = harmless_lsb * adc.lsb * size**2 * len(residual)
                 proven |= bool(skew > max(least_score * deviation, harmless))
     if not proven:
         return None
-    fits = {name: _mixture(residual, jumps.take(column)) for name, (jumps, column) in lines.items()}
+    fits = {name: _mixture(residual, jumps.take(column)) for name, (jumps, column, _) in lines.items()}
     name = max(fits, key=lambda name: fits[name])
-    share, size = fits[name][1], np.abs(lines[name][0]).max()
-    return FlippingLine(name, share) if share * size > _HARMLESS_FLIPS_LSB / 2 * adc.lsb else None
+    (jumps, column, other), share = lines[name], fits[name][1]
+    # Flips shift a code's mean by the share of its samples that came from another code. A rare code has mostly those.
+    hits = np.bincount(column, minlength=len(jumps))
+    shifts = jumps * np.minimum(share * hits.take(other, mode="clip") / np.maximum(hits, 1), 1)
+    harmful = np.average(shifts**2, weights=hits) > (_HARMLESS_FLIPS_LSB * adc.lsb) ** 2
+    return FlippingLine(name, share) if harmful else None
 
 
 def _mixture(residual: Floats, jumps: Floats) -> tuple[float, float]:

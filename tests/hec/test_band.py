@@ -151,7 +151,9 @@ def test_distortion_in_the_scaled_path_is_named_and_its_bound_is_added():
     assert bounded.after.adc_sfdr_db < pure_sine(chip, bounded.correction).sfdr_db
 
 
-@pytest.mark.parametrize(("stage", "bit", "share"), [(6, 1, 0.03), (6, 2, 0.05), (5, 0, 0.03), (6, 1, 0.015)])
+@pytest.mark.parametrize(
+    ("stage", "bit", "share"), [(6, 1, 0.03), (6, 2, 0.05), (5, 0, 0.03), (6, 1, 0.01), (6, 1, 0.015)]
+)
 def test_a_data_line_that_flips_is_named(stage, bit, share):
     _, direct, scaled = captured(ADC, replace(REAL, flipping_line=FlippingLine(stage - 1, bit, share)))
     with pytest.raises(labcal.CalibrationError, match=f"data line for bit {bit} of stage {stage}"):
@@ -223,7 +225,8 @@ def test_many_short_captures_of_one_tone_are_as_good_as_a_long_one():
     assert peak_inl(chip, found.correction) < found.remaining_error_lsb < 0.5
 
 
-def test_a_wide_flash_is_not_taken_for_a_data_line_that_flips():
-    adc, rng = pipeline(*[2.5] * 3, 6), np.random.default_rng(17)  # the one of 30 chips whose residual is skewed
-    chip = ROUGH.chip(adc, rng)
-    assert peak_inl(chip, labcal.fit(adc, *ROUGH.records(chip, rng), 0.5).correction) < 0.5
+@pytest.mark.parametrize(("bench", "seed"), [(ROUGH, 17), (REAL, 12)])  # those of 30 chips whose residual is skewed
+def test_a_wide_flash_is_not_taken_for_a_data_line_that_flips(bench, seed):
+    adc, rng = pipeline(*[2.5] * 3, 6), np.random.default_rng(seed)
+    chip = bench.chip(adc, rng)
+    assert peak_inl(chip, labcal.fit(adc, *bench.records(chip, rng), 0.5).correction) < 0.5

@@ -110,13 +110,13 @@ def test_the_search_finds_the_candidates_with_the_best_evidence(rng, present):
 def test_the_sums_are_those_of_the_design_matrix(rng):
     codes = captured(SMALL, replace(REAL, samples=300))[1]
     rows, bins, basis = (
-        np.flatnonzero(rng.random(299) < 0.7) + 1,
+        np.flatnonzero(rng.random(298) < 0.7) + 2,
         rng.integers(0, 4, 300),
         ResidueBasis.of(SMALL, SMALL.table),
     )
     dense = np.empty((len(STATIC), len(rows)))
     TermValues(basis, STATIC).fill(codes, rows, dense)
-    assert dense == pytest.approx(features(STATIC, Isolated(basis, codes[rows], codes[rows - 1])))
+    assert dense == pytest.approx(features(STATIC, Isolated(basis, codes[rows], codes[rows - 1], codes[rows - 2])))
 
     sums = Sums(SMALL.starts, len(STATIC), 4)
     sums.add(codes[rows], bins[rows], dense)
@@ -135,15 +135,18 @@ def static_vector(rng, size):
 @pytest.mark.parametrize("sample_and_hold", [False, True])
 def test_the_cost_of_aligned_pairs_is_their_residual_with_the_nuisance_parameters_fitted(rng, sample_and_hold):
     pairs = Pairs.aligned(SMALL, *captured(SMALL, replace(REAL, samples=400, aligned=True))[1:])
-    (ideal, vector), rows, alpha = static_vector(rng, 1e-3), np.arange(1, 400), 0.5
+    (ideal, vector), rows, alpha = static_vector(rng, 1e-3), np.arange(2, 400), 0.5
     sums = PairSums(SMALL, SampleOrder(sample_and_hold), STATIC, ideal)
     sums.add(pairs, rows, np.linspace(0, 1, 400))
     cost, to_nuisance, _ = sums.profile(alpha, ideal)
 
     direct, scaled = pairs.direct.codes, pairs.scaled.codes
-    before = (scaled[:-1], direct[1:]) if sample_and_hold else (direct[:-1], scaled[:-1])
-    a, b = design_rows(SMALL, ideal, direct[1:], before[0]), design_rows(SMALL, ideal, scaled[1:], before[1])
-    regressors = [(a + alpha * b) @ ideal / (1 + alpha**2), np.ones(399), pairs.direct.y[:-1]][: 2 + sample_and_hold]
+    if sample_and_hold:
+        before = (scaled[1:-1], direct[1:-1]), (direct[2:], scaled[1:-1])
+    else:
+        before = (direct[1:-1], direct[:-2]), (scaled[1:-1], scaled[:-2])
+    a, b = design_rows(SMALL, ideal, direct[2:], *before[0]), design_rows(SMALL, ideal, scaled[2:], *before[1])
+    regressors = [(a + alpha * b) @ ideal / (1 + alpha**2), np.ones(398), pairs.direct.y[1:-1]][: 2 + sample_and_hold]
     nuisance, squares, *_ = np.linalg.lstsq(np.transpose(regressors), (b - alpha * a) @ vector)
     assert vector @ cost @ vector == pytest.approx(squares[0], rel=1e-6)
     assert to_nuisance @ vector == pytest.approx(nuisance, rel=1e-6)
@@ -152,7 +155,7 @@ def test_the_cost_of_aligned_pairs_is_their_residual_with_the_nuisance_parameter
 def test_the_likelihood_of_a_waveform_is_that_of_one_fourier_series_at_two_scales(rng):
     records = captured(SMALL, replace(REAL, samples=3000, harmonics=()))[1:]
     ideal, vector = static_vector(rng, 2e-3)
-    fit, rows = WaveformFit(SMALL, RecordGroup.single(*records), ideal, 1, None), np.arange(1, 3000)
+    fit, rows = WaveformFit(SMALL, RecordGroup.single(*records), ideal, 1, None), np.arange(2, 3000)
     fit.accumulate(ChipModel(SMALL, STATIC), [rows, rows], rough=True)
     likelihood = fit.likelihood()
     vector *= (likelihood.gain @ ideal) / (likelihood.gain @ vector)
@@ -165,7 +168,7 @@ def test_the_likelihood_of_a_waveform_is_that_of_one_fourier_series_at_two_scale
             harmonics = np.outer(np.arange(2, 26), angles)
             own[index] = [np.ones(len(rows)), np.cos(angles), np.sin(angles), np.sin(angles) * rows]
             columns.append(np.vstack([path.amplitude * np.cos(harmonics), path.amplitude * np.sin(harmonics), *own]))
-            values.append(design_rows(SMALL, ideal, codes[1:], codes[:-1]) @ vector)
+            values.append(design_rows(SMALL, ideal, codes[2:], codes[1:-1], codes[:-2]) @ vector)
         return np.linalg.lstsq(np.hstack(columns).T, np.concatenate(values))[1][0] / SMALL.lsb**2
 
     change = likelihood.chi_square(vector) - likelihood.chi_square(ideal)

@@ -84,11 +84,11 @@ def features(terms: Sequence[Term], evaluator: Evaluator) -> Floats:
     return np.array([math.prod((evaluator[factor] for factor in term.factors), start=term.scale) for term in terms])
 
 
-def design_rows(adc: Adc, vector: Floats, codes: Codes, earlier: Codes | None = None) -> Floats:
+def design_rows(adc: Adc, vector: Floats, codes: Codes, *earlier: Codes) -> Floats:
     """One row for each `Isolated` sample, so that `rows @ vector` is its value. The signals read `vector`'s table."""
     rows = np.zeros((vector_size(adc), len(codes)))
     np.put_along_axis(rows, (adc.starts[:-1] + codes).T, 1.0, axis=0)
-    rows[len(adc.table) :] = features(terms_of(adc), Isolated(ResidueBasis.of(adc, vector), codes, earlier))
+    rows[len(adc.table) :] = features(terms_of(adc), Isolated(ResidueBasis.of(adc, vector), codes, *earlier))
     return rows.T
 
 
