@@ -5,7 +5,7 @@ a case's figures are in the `<properties>` element just before it, and as lines 
 With `case_properties` they are inside the case instead, as pytest writes them, and the file is not valid against it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import BinaryIO
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
@@ -36,7 +36,7 @@ def _add(parent: Element, tag: str, **attributes: str) -> Element:
     return SubElement(parent, tag, {key: xml_text(value) for key, value in attributes.items()})
 
 
-def _add_properties(parent: Element, values: dict[str, object]) -> None:
+def _add_properties(parent: Element, values: Mapping[str, object]) -> None:
     known = {name: value for name, value in values.items() if value is not None}
     if known:
         properties = _add(parent, "properties")
