@@ -14,6 +14,9 @@ from labcal.bench.port import canonical
 from labcal.bench.roles import Role
 from labcal.sim.rig import Rig
 
+# pyvisa-sim cannot open every resource, such as a serial port that is named by its path. So it opens one of these.
+_SERIAL_PORT, _OTHER_LINK = "ASRL1::INSTR", "TCPIP0::127.0.0.1::1::SOCKET"
+
 
 @dataclass
 class _Connection:
@@ -29,11 +32,13 @@ class _Library(SimVisaLibrary):  # type: ignore[misc]
 
     def _init(self) -> None:
         self.sessions: dict[int, Any] = {}
-        self.devices: dict[str, Role] = {}
+        self.devices = dict.fromkeys([_SERIAL_PORT, _OTHER_LINK])
+        self.roles: dict[str, Role] = {}  # by resource
 
     def open(self, session: int, resource_name: str, *arguments: Any, **options: Any) -> tuple[int, Any]:
-        handle, status = super().open(session, resource_name, *arguments, **options)
-        role = self.sessions[handle].device
+        role = self.roles[canonical(resource_name)]
+        name = _SERIAL_PORT if resource_name.upper().startswith("ASRL") else _OTHER_LINK
+        handle, status = super().open(session, name, *arguments, **options)
         self.sessions[handle].device = _Connection(role, pending=bytearray(self.rig.twins[role].greeting))
         return handle, status
 
@@ -66,7 +71,7 @@ def embedded_visa(rig: Rig) -> ResourceManager:
     library = _Library(f"labcal-{uuid.uuid4()}")  # pyvisa keeps one library for each name
     library.rig = rig
     for role in rig.twins:
-        library.devices.setdefault(canonical(rig.file.sections[role].resource or ""), role)
+        library.roles.setdefault(canonical(rig.file.sections[role].resource or ""), role)
     return ResourceManager(library)
 
 

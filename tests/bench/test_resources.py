@@ -33,6 +33,12 @@ def test_the_spellings_of_one_address_agree_and_those_of_two_do_not():
     assert len(set.union(*keys)) == len(SPELLINGS)
 
 
+@pytest.mark.parametrize("resource", ["/dev/ttyNONE0", "COM3", "GPIB::9", "USB::0x0957::0x2807::MY1::INSTR", "MyAlias"])
+def test_a_real_bench_file_can_be_simulated_whatever_its_links(tmp_path, resource):
+    bench = write_bench(tmp_path, generator={"resource": resource})
+    assert labcal.run({"steps": [{"wait": "1 s"}]}, bench, store=tmp_path / "s.db").status == "passed"
+
+
 @needs_pty
 def test_a_link_to_a_port_is_that_port(tmp_path):
     (tmp_path / "by-id").symlink_to("/dev/ttyNONE0")
