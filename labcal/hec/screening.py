@@ -345,10 +345,11 @@ def dead_zone_error(direct: Samples, table: Floats) -> float:
     above = rising[np.minimum(np.searchsorted(rising, values, "right"), samples - 1)]
     below = rising[np.maximum(np.searchsorted(rising, values, "left") - 1, 0)]
     gaps = np.where(direct.saturated[rows] > 0, above - values, values - below)
-    # A zone holds all the samples that its gap would have had. Their density comes from a wider stretch around it.
-    nearby = np.searchsorted(rising, values + _CROWD * gaps) - np.searchsorted(rising, values - _CROWD * gaps)
-    crowded = hits >= np.maximum(_CROWD, nearby / (2 * _CROWD) / 2)
+    # A zone holds the samples that its gap would have had, beyond a code's usual ones. Both come from a wider stretch.
     distinct = np.unique(rising)
+    stretches = np.array([values - _CROWD * gaps, values + _CROWD * gaps])
+    nearby, nearby_codes = (np.diff(np.searchsorted(each, stretches), axis=0)[0] for each in (rising, distinct))
+    crowded = hits - nearby / np.maximum(nearby_codes, 1) >= np.maximum(_CROWD, nearby / (2 * _CROWD) / 2)
     ordinary = ~np.isin(distinct, values)
     ordinary_gaps = np.diff(distinct)[ordinary[1:] & ordinary[:-1]]
     unsampled = _SPARSE_MARGIN * np.quantile(ordinary_gaps, _USUAL_GAPS) if len(ordinary_gaps) else 0

@@ -119,3 +119,11 @@ def test_a_sar(rng):
     chip = Chip.random(adc, rng, gain_error=0.01, dac_error_lsb=5, noise_lsb=1)
     assert peak_inl(chip) > 5
     assert peak_inl(chip, labcal.fit(adc, *ROUGH.records(chip, rng), 0.5).correction) < 0.4
+
+
+def test_a_tone_with_fewer_phases_than_the_chip_has_codes_shows_no_dead_zone():
+    stages = [{"bits": 2.5, "count": 2}, {"levels": 1027}]
+    adc = labcal.load_adc({"name": "wide", "sample_rate": 1e8, "full_scale": 1, "stages": stages})
+    calibration = labcal.fit(adc, *captured(adc, ROUGH)[1:], 0.5)
+    assert calibration.remaining_error_lsb < 1
+    assert not calibration.warnings
