@@ -205,7 +205,7 @@ class Acquirer:
         self._bench, self._log = bench, log
         self.latest: dict[Acquisition, Records] = {}
         self._stale = StaleDetector()
-        self._relay_proven = False
+        self._relay_proven = self._layout_proven = False
         self._unproven_routes = set(_HELD_ROUTES)
         self._gain = 0.0  # of the direct path, as last logged
         self._nudges = 0
@@ -225,6 +225,9 @@ class Acquirer:
         with layout_suspected(self._bench):
             records = self._fresh_records(wanted)
         self._bench.output_off()
+        if wanted.route != "dc" and not self._layout_proven:  # now, before any self-check blames the bench for it
+            check_layout(self._bench.adc, wanted.split(records[0])[0])
+            self._layout_proven = True
         return records
 
     def take_direct(self, wanted: Acquisition) -> Codes:

@@ -280,7 +280,8 @@ def check_direct(bench: Bench, direct: Reading) -> None:
     if not direct.steady:
         raise CalibrationError(
             "The direct path's signal is not one steady sine. Check the generator for burst, sweep and modulation, "
-            "that the relay is not stuck on the application's signal, and the ADC description's stage order."
+            "and that the relay is not stuck on the application's signal. On a new bench, also check the ADC file's "
+            "layout with `labcal identify`."
         )
 
 
@@ -381,7 +382,8 @@ def _check_linear(before: Reading, reading: Reading, ratio: float) -> None:
         raise CalibrationError(
             f"The direct gain went from {before.gain:.2f} to {reading.gain:.2f} as the amplitude rose, so the ADC's "
             "readings cannot be trusted to set it. Look for a clamp or a buffer that clips, a loose contact, a "
-            "stuck comparator, a generator that is not set as asked, or a board that returns stale records."
+            "stuck comparator, a generator that is not set as asked, or a board that returns stale records. On a new "
+            "bench, also check the ADC file's layout with `labcal identify`."
         )
 
 

@@ -49,10 +49,13 @@ MAX_DELAY = 8  # clocks in either direction, so two stages may be twice as far a
 ROWS_READ = 2**18  # from the middle of a longer record
 
 _ROWS_TO_SEARCH = 16_384
+_MOSTLY_STILL = 0.5  # a stage that has one code in more than this share of the samples may see only crests
+_MOST_TONES = 3  # that are tried for such a stage
 _TIED = 0.05  # two bits that are each other's complement in all but this share of the samples act as one
 _TONE_SHARE = 0.15  # of the power: a sine leaves more in two bins of its first stage, even in a scrambled coding
 _NOT_A_SINE = 0.05  # rms residual, relative to the amplitude
 _WIDEST_CODE = 62  # bits
+_TOO_SMALL = "The sine does not reach all codes of the first stage, so other codings may fit this record as well."
 
 
 class LayoutError(CalibrationError):
@@ -111,7 +114,7 @@ def check_layout(adc: Adc, record: Record) -> None:
     if len(record) < PHASE_BINS or is_confirmed(adc, record[middle_rows(len(record), ROWS_TO_CONFIRM * adc.channels)]):
         return
     codes = record[middle_rows(len(record), ROWS_READ)]
-    if not any(map(_is_periodic, (codes[:, 0], codes[:, -1]))):  # in either bit order, one of them follows a sine
+    if not any(map(_is_periodic, codes.T)):  # which stage follows a sine depends on its size and on the bit order
         return
     columns, backwards = reported_columns(adc, codes), replace(adc, lsb_first=not adc.lsb_first)
     readings = [Reading(adc, columns), Reading(backwards, columns[::-1])]
@@ -136,9 +139,15 @@ def layout_advice(stated: Adc, readings: Sequence[Reading]) -> str | None:
     found = find_layout(stated, readings, ROWS_TO_CONFIRM)
     if found is None or not found.changes:
         return None
+    advice = "`labcal identify` writes the whole file."
+    if found.undecided:
+        advice = (
+            "This record does not show every stage fully, so these keys may not be the final ones. `labcal identify` "
+            "finds them all from a sine close to full scale, and writes the whole file."
+        )
     return (
         "The stages are not delayed, coded or ordered as the ADC file says. Add these keys to it: "
-        f"{'; '.join(found.changes)}. `labcal identify` writes the whole file."
+        f"{'; '.join(found.changes)}. {advice}"
     )
 
 
@@ -162,12 +171,12 @@ def find_layout(stated: Adc, readings: Sequence[Reading], most_rows: int = _ROWS
         if result is not None and result.residual < _NOT_A_SINE:
             results.append(result)
     least = min((result.residual for result in results), default=0)
-    layouts = [
-        Layout(result.adc, _changed_keys(stated, result.adc), result.undecided)
-        for result in results
-        if result.residual <= 2 * least
-    ]
-    return min(layouts, key=lambda layout: (len(layout.undecided), len("".join(layout.changes))), default=None)
+    fitting = [(result, _changed_keys(stated, result.adc)) for result in results if result.residual <= 2 * least]
+    if not fitting:
+        return None
+    best, changes = min(fitting, key=lambda pair: (len(pair[0].undecided), len("".join(pair[1]))))
+    too_small = (_TOO_SMALL,) if changes and not best.is_large else ()
+    return Layout(best.adc, changes, best.undecided + too_small)
 
 
 class _Column:
@@ -248,6 +257,7 @@ class _Result:
     adc: Adc
     undecided: tuple[str, ...]
     residual: float  # rms, relative to the tone's amplitude
+    is_large: bool  # whether the sine reaches all codes of the first stage, or all but its two outermost
 
 
 @dataclass(frozen=True)
@@ -270,10 +280,14 @@ def _search(reading: Reading, most_rows: int) -> _Result | None:
     first = next(iter(changing.values()))
     reach = min(latency(adc) + MAX_DELAY * len(columns), len(first.numbers) // 8)
     for rows in _row_choices(len(first.numbers), reach, most_rows, adc.channels):
-        if sine := _leading_tone(first, rows):
-            outputs = [column.stated_output(rows - first.stage.delay) for column in columns]
-            used = in_range(adc, np.sum(outputs, axis=0))
-            timings, fit = _find_delays(changing, rows, sine, used, reach)
+        used = in_range(adc, np.sum([column.stated_output(rows - first.stage.delay) for column in columns], axis=0))
+        trials = []
+        for sine in _leading_tones(list(changing.values()), rows):
+            trials.append(_find_delays(changing, rows, sine, used, reach))
+            if trials[-1][1].noise < _NOT_A_SINE**2:
+                break
+        if trials:
+            timings, fit = min(trials, key=lambda trial: trial[1].noise)
             return _decode(adc, columns, timings, rows, fit)
     return None
 
@@ -286,21 +300,46 @@ def _row_choices(length: int, margin: int, most: int, channels: int) -> Iterator
         yield rows[:: len(rows) // most][:most]
 
 
-def _leading_tone(column: _Column, rows: Ints) -> Sine | None:
-    """The tone that the first stage follows, whatever its coding."""
+def _leading_tones(columns: Sequence[_Column], rows: Ints) -> Iterator[Sine]:
+    """The tones that the first stage may follow, whatever its coding. The likeliest comes first.
+
+    A small sine moves that stage only at its crests, where the harmonics are as strong as the tone. Only the fit of
+    all stages can then tell them apart.
+    """
+    first = columns[0].numbers[rows]
+    peaks = _spectral_peaks(columns[0], rows)
+    sines = [usable_tone(_mean_by_code(first, peak.wave(0, len(rows))), peak.frequency) for peak in peaks]
+    yield from sorted(filter(None, sines), key=lambda sine: sine.impurity)[:1]
+    if len(columns) < 2 or not peaks or np.bincount(first).max() < _MOSTLY_STILL * len(rows):
+        return
+    phasors: dict[float, np.ndarray] = {}
+    for peak in (*_spectral_peaks(columns[1], rows), *peaks):
+        if all(abs(peak.frequency - other) * len(rows) > 1 for other in phasors):
+            angle = 2 * np.pi * peak.frequency * np.arange(len(rows))
+            phasors[peak.frequency] = _mean_by_code(first, np.cos(angle)) + 1j * _mean_by_code(first, np.sin(angle))
+    for frequency in sorted(phasors, key=lambda frequency: -np.var(phasors[frequency]))[:_MOST_TONES]:
+        phasor = phasors[frequency]
+        crests = np.real(phasor / phasor[np.argmax(np.abs(phasor))])
+        if sine := usable_tone(fit_sine(crests, frequency, rounds=0).wave(0, len(rows)), frequency):
+            yield sine
+
+
+def _spectral_peaks(column: _Column, rows: Ints) -> list[Sine]:
+    """The strongest tones in a stage's numbers, over all its possible codings."""
     numbers = column.numbers[rows]
+    if len(numbers) < PHASE_BINS:
+        return []
     signals = [levels[numbers] for stage, levels in column.decodings.items() if not stage.invert]
-    if len(column.distinct) <= LARGEST_TABLE:  # an outermost level shows the tone in any coding
+    if len(column.distinct) <= LARGEST_TABLE:  # an outermost code shows the tone in any coding
         signals += [numbers == number for number in range(len(column.distinct))]
-    counts = np.maximum(np.bincount(numbers), 1)
-    peaks = {1 + int(np.argmax(np.abs(np.fft.rfft(signal)[1:]))): signal for signal in signals if len(signal) > 1}
-    sines = []
-    for signal in peaks.values():
-        if len(signal) >= PHASE_BINS:
-            rough = fit_sine(signal.astype(np.float64), rounds=4)
-            table = np.bincount(numbers, rough.wave(0, len(rows))) / counts
-            sines.append(usable_tone(table[numbers], rough.frequency))
-    return min(filter(None, sines), key=lambda sine: sine.impurity, default=None)
+    points = 4 * len(rows)  # padded, so that a tone between two bins is not beaten by one of its harmonics
+    peaks = {1 + np.argmax(np.abs(np.fft.rfft(signal - signal.mean(), points)[1:-1])): signal for signal in signals}
+    return [fit_sine(signal.astype(np.float64), float(peak / points), rounds=4) for peak, signal in peaks.items()]
+
+
+def _mean_by_code(numbers: Ints, wave: Floats) -> Floats:
+    """For each sample, the mean of `wave` over all samples with the same number."""
+    return np.asarray((np.bincount(numbers, wave) / np.maximum(np.bincount(numbers), 1))[numbers])
 
 
 def _find_delays(
@@ -376,11 +415,15 @@ def _decode(
         if stage:
             found[j] = replace(stage, delay=columns[first].stage.delay + timing.delay)
     open_columns = [j for j in range(len(columns)) if j not in found]
-    if first not in found or any(columns[j].stage not in columns[j].decodings for j in open_columns):
+    shows_too_few_codes = len(columns[first].distinct) == 2 < columns[first].stage.levels
+    if first not in found and not (found and shows_too_few_codes):
+        return None
+    if any(columns[j].stage not in columns[j].decodings for j in open_columns):
         return None
     stages = [found.get(j) or _like_its_neighbour(adc, found, j) for j in range(len(columns))]
     undecided = tuple(_undecided(adc, j, columns[j], tables.get(j), scale) for j in open_columns)
-    return _Result(with_columns(adc, stages), undecided, math.sqrt(fit.noise))
+    is_large = len(columns[first].distinct) >= columns[first].stage.levels - 2
+    return _Result(with_columns(adc, stages), undecided, math.sqrt(fit.noise), is_large)
 
 
 def _slope(column: _Column, table: StageTable) -> float:
@@ -389,7 +432,8 @@ def _slope(column: _Column, table: StageTable) -> float:
     same_polarity = [
         levels[: len(table.values)] for stage, levels in decodings.items() if stage.invert == column.stage.invert
     ]
-    fits = [(table.slope(levels), levels) for levels in same_polarity]
+    without_gaps = [levels for levels in same_polarity if np.ptp(levels) < len(levels)]  # as a sine visits them
+    fits = [(table.slope(levels), levels) for levels in without_gaps or same_polarity]
     if not fits:
         return 0.0
     misfits = [table.misfit(slope * levels) for slope, levels in fits]
@@ -455,6 +499,8 @@ def _undecided(adc: Adc, index: int, column: _Column, table: StageTable | None, 
         name = f"bit {index - block.start + 1}" + ("" if adc.weights else f" of {name}")
     if table is None:
         reason = "it never changes in this record"
+    elif table.codes_seen == 2 < column.stage.levels:
+        reason = "it shows only two of its codes in this record"
     elif not table.shows(scale * column.step * np.arange(len(table.values))):
         reason = "its weight is lost in the noise"
     else:

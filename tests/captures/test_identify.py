@@ -186,3 +186,12 @@ def test_the_command_writes_an_adc_file_that_reads_the_capture(tmp_path):
     assert np.array_equal(labcal.read_capture(capture, tmp_path / "a.yaml"), record()[:-2])
     again = CliRunner().invoke(app, ["identify", str(capture), "--adc", str(tmp_path / "a.yaml"), "--json"])
     assert json.loads(again.stdout)["changes"] == []
+
+
+@pytest.mark.parametrize(("amplitude", "offset"), [(0.123, 0.003), (0.13, 0.01), (0.135, 0)])
+def test_a_sine_that_moves_the_first_stage_only_at_its_crests_shows_the_layout(amplitude, offset):
+    """A bench starts at an eighth of full scale, which is just where a stage of 2.5 bits has its first thresholds."""
+    codes = ideal_codes(PAPER, offset + amplitude * np.sin(0.61518 * np.arange(1024)))
+    layout = labcal.identify(encode(wired(stages={2: {"coding": "gray"}, 4: {"delay": 2}}), codes), PAPER)
+    assert layout.changes == ("stage 2: {coding: gray}", "stage 4: {delay: 2}")
+    assert "does not reach all codes of the first stage" in layout.undecided[-1]
