@@ -1,5 +1,6 @@
 """What the capture boards' drivers share: their options, the register image, and waiting for a file."""
 
+import re
 import time
 from collections.abc import Iterable
 from functools import cached_property
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 POLL_S = 0.02
 QUIET_S = 0.5  # a file that has not changed for this long counts as completely written
 _QUOTED_CHARACTERS = 400
+_TERMINAL_CODE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")  # colours and cursor movements
 _WHERE = "In a bench file, the core's `fraction_bits`, `terms`, `headroom` and `nyquist_zone` are `options` of the DUT."
 
 _Options = TypeVar("_Options", bound=Section)
@@ -77,7 +79,7 @@ def parse_options(schema: type[_Options], context: Context) -> _Options:
 
 def quote(output: bytes) -> str:
     """The end of what a program or a board wrote, as one printable line."""
-    text = output[-_QUOTED_CHARACTERS:].decode("utf-8", "replace")
+    text = _TERMINAL_CODE.sub("", output[-_QUOTED_CHARACTERS:].decode("utf-8", "replace"))
     lines = [" ".join(line.split()) for line in text.splitlines()]
     printable = "".join(c if c.isprintable() else "\ufffd" for c in " | ".join(filter(None, lines)))
     return f"…{printable}" if len(output) > _QUOTED_CHARACTERS else printable

@@ -19,11 +19,12 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 import labcal
 from labcal.bench import Context
+from labcal.bench.board import RecordReader
 from labcal.config.model import Text
 from labcal.errors import InstrumentError
 from labcal.exports.image import write_image
 
-from ._board import POLL_S, CoreKeys, Images, parse_options, quote, version_of, wait_until_written
+from ._board import POLL_S, QUIET_S, CoreKeys, Images, parse_options, quote, version_of, wait_until_written
 
 if TYPE_CHECKING:
     from labcal import Calibration
@@ -32,6 +33,7 @@ _PLACEHOLDERS = ("{samples}", "{file}")
 _FILE_AND_SUFFIX = re.compile(r"\{file\}(\.\w+)?")
 _LOAD_SUFFIXES = (".hex", ".mem", ".coe", ".bin", ".json")
 _SHELL_OPERATORS = {"|", ">", ">>", "<", "&&", "||", ";", "&", "2>&1"}
+_UNFINISHED_LINE = re.compile(rb"\n[ -~\t]+\Z")
 _LARGEST_OUTPUT = 2**30  # bytes; a program that writes more has run away
 
 
@@ -88,6 +90,7 @@ class Command:
     def __init__(self, context: Context) -> None:
         self._options = options = parse_options(_Options, context)
         self._folder, self._timeout = context.folder, context.timeout
+        self._reader = RecordReader(context.adc, context.capture)
         self._images = Images(context.adc, options)
         self._scratch: tempfile.TemporaryDirectory[str] | None = None
         self.last_output = ""
@@ -148,7 +151,7 @@ class Command:
                 return None if version_of(fixed) in (None, old_version) else fixed
             if not any("{file}" in word for word in words):
                 return folder / "stdout" if (folder / "stdout").stat().st_size else None
-            return next(iter(sorted(folder.glob("record*"))), None)  # a program may add a suffix of its own
+            return _record_file(folder, _suffix(words))
 
         process = self._run(words, folder / "record", samples)
         # A launcher may end while a process that it started is still writing.
@@ -158,10 +161,27 @@ class Command:
         if (path := written()) is None:
             what = f"did not write {fixed.name} again" if fixed and old_version else "wrote no record"
             raise self._failure(words, f"ended without an error, but {what}")
-        if left_running and not wait_until_written(path, deadline):
-            _kill_group(process)
-            raise self._failure(words, f"was still writing its record after {self._timeout:g} s, and was stopped")
+        while left_running:
+            if not wait_until_written(path, deadline):
+                _kill_group(process)
+                raise self._failure(words, f"was still writing its record after {self._timeout:g} s, and was stopped")
+            left_running = _group_exists(process)
+            path = written() or path  # it may have been renamed
+            if self._is_whole(path, samples):
+                break
+            if left_running and time.monotonic() > deadline:
+                _kill_group(process)
+                raise self._failure(words, f"had not finished its record after {self._timeout:g} s, and was stopped")
+            time.sleep(QUIET_S if left_running else 0)
         return path
+
+    def _is_whole(self, path: Path, samples: int) -> bool:
+        """Whether a file that has stopped changing holds the record. Its writer may only have paused."""
+        try:
+            self._reader.read(path, samples, path.name)
+        except InstrumentError:
+            return False
+        return not _UNFINISHED_LINE.search(_tail(path))
 
     def _new_folder(self) -> Path:
         self.close()
@@ -225,6 +245,14 @@ class Command:
         if _SHELL_OPERATORS.intersection(words):
             message += " No shell is used, so put pipes and redirections in a script."
         return InstrumentError(message)
+
+
+def _record_file(folder: Path, suffix: str) -> Path | None:
+    """The file that was asked for. If the program adds suffixes of its own, the record is the largest of its files."""
+    if (asked := folder / f"record{suffix}").is_file():
+        return asked
+    sizes = {path: version[1] for path in folder.glob("record*") if (version := version_of(path))}
+    return max(sizes, key=sizes.__getitem__, default=None)
 
 
 def _tail(path: Path) -> bytes:

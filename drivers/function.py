@@ -100,7 +100,9 @@ class Function:
         module, _, function = name.rpartition(":")
         if module not in self._modules:
             self._modules[module] = import_user_module(module, self._folder)
-        return getattr(self._modules[module], function)
+        if not callable(found := getattr(self._modules[module], function, None)):
+            raise InstrumentError(f"dut (function): {module} has no function {function!r}.")
+        return found
 
     def _call(self, name: str | None, *arguments: object) -> Any:
         assert name is not None

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import signal
 import sys
 import threading
@@ -9,7 +10,7 @@ import time
 from pathlib import Path
 
 from labcal.bench import Context
-from labcal.bench.board import read_record
+from labcal.bench.board import RecordReader
 from labcal.config.units import format_duration, format_si
 from labcal.errors import InstrumentError
 
@@ -103,6 +104,7 @@ class ManualBoard(_Operator):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
+        self._reader = RecordReader(context.adc, context.capture)
         self._latest: Path | None = None
         self._used: set[object] = set()  # the versions of the files that have been taken
 
@@ -133,14 +135,15 @@ class ManualBoard(_Operator):
         # A file's time comes from a coarse clock, so it can lag by a moment.
         if version_of(path) in self._used or path.stat().st_mtime < asked_at - POLL_S:
             raise InstrumentError(f"{path} was saved before this request, so it shows an earlier signal.")
-        read_record(path, context.adc, context.capture, rows, str(path))
+        self._reader.read(path, rows, str(path))
         self._used.add(version_of(path))
         return path
 
     def _named(self, name: str) -> Path:
         if not name and self._latest is not None:
             name = str(self._latest)
-        for path in (Path(os.path.expanduser(name)), self._context.folder / name):
+        unescaped = re.sub(r"\\(.)", r"\1", name)  # as macOS writes a file that is dragged into a terminal
+        for path in (Path(os.path.expanduser(name)), self._context.folder / name, Path(unescaped)):
             if os.path.isfile(path):
                 return path
         raise InstrumentError(f"There is no file {name!r}.")

@@ -10,13 +10,14 @@ from pydantic import AfterValidator
 
 from labcal.bench import Context, LinkedInstrument, LinkError
 from labcal.captures.binary.arrays import raw_sample_bytes
-from labcal.captures.options import gates
+from labcal.captures.options import gates, samples_in_a_word
 from labcal.config.model import Duration, Section, Text
 
 from ._board import QUIET_S, parse_options, quote
 
 _LINE_ENDS = {"lf": "\n", "crlf": "\r\n", "cr": "\r"}
 _SAMPLE_LINE = re.compile(rb"[\s,;+\-.\da-fA-FxX]+")
+_BINARY = re.compile(rb"[\x00-\x06]")
 _PAUSE_S = 0.05  # of silence, after which a board that sends no `end` is taken to have finished
 _SURPLUS_TIMEOUTS = 10  # a board may go on sending for so many timeouts after the samples that were needed
 _SLOWEST_BYTES_PER_S = 100  # a board that sends less is reporting its status, and not sending a record
@@ -51,6 +52,7 @@ class _TextRecord:
         self._unfinished = b""
         self._ended = False
         self.samples = 0
+        self._doubtful = 0  # the first samples, while they have no digit: `a,b,c` may be hexadecimal, or a header
         self.remarks = b""  # the lines that are not samples
 
     def add(self, data: bytes) -> None:
@@ -66,13 +68,15 @@ class _TextRecord:
                 continue
             self._lines.append(line)
             if len(self._lines) > self._header_lines and _SAMPLE_LINE.fullmatch(line):
+                if self._doubtful == self.samples and not re.search(rb"\d", line):
+                    self._doubtful += 1
                 self.samples += 1
             else:
                 self.remarks = self.remarks[-1000:] + line + b"\n"
 
     @property
     def complete(self) -> bool:
-        return self._ended if self._end else self.samples >= self._rows
+        return self._ended if self._end else self.samples - self._doubtful >= self._rows
 
     def content(self) -> bytes:
         return b"\n".join(self._lines) + b"\n"
@@ -83,7 +87,8 @@ class _RawRecord:
 
     remarks = b""
 
-    def __init__(self, end: bytes | None, rows: int, sample_bytes: int) -> None:
+    def __init__(self, request: str, end: bytes | None, rows: int, sample_bytes: int) -> None:
+        self._echo = re.compile(re.escape(request.encode()) + rb"(\r\n|\r|\n)")
         self._end, self._rows, self._sample_bytes = end or b"", rows, sample_bytes
         self._data = bytearray()
 
@@ -91,18 +96,24 @@ class _RawRecord:
         self._data += data
 
     @property
+    def _start(self) -> int:
+        """Where the words begin: after the echo of the request, if there is one."""
+        echo = self._echo.match(self._data)
+        return echo.end() if echo else 0
+
+    @property
     def samples(self) -> int:
-        return len(self._data) // self._sample_bytes
+        return (len(self._data) - self._start) // self._sample_bytes
 
     @property
     def complete(self) -> bool:
         if not self._end:
             return self.samples >= self._rows
-        last_bytes = self._data[self._rows * self._sample_bytes :][-len(self._end) - 2 :]
+        last_bytes = self._data[self._start + self._rows * self._sample_bytes :][-len(self._end) - 2 :]
         return last_bytes.rstrip(b"\r\n").endswith(self._end)
 
     def content(self) -> bytes:
-        return bytes(self._data[: self._rows * self._sample_bytes])
+        return bytes(self._data[self._start :][: self._rows * self._sample_bytes])
 
 
 class Stream(LinkedInstrument):
@@ -169,26 +180,31 @@ class Stream(LinkedInstrument):
     def _read(self, request: str, samples: int) -> bytes:
         capture, timeout = self._context.capture, self._context.timeout
         end = self._options.end.strip().encode() if self._options.end else None
-        rows, skipped = samples * (capture.every or 1), capture.skip or 0
+        rows = math.ceil(samples / samples_in_a_word(capture)) * (capture.every or 1)
+        skipped = capture.skip or 0
         record: _TextRecord | _RawRecord = _TextRecord(request, end, rows, skipped)
         if capture.raw:
-            record = _RawRecord(end, rows + skipped, raw_sample_bytes(self._context.adc, capture))
+            record = _RawRecord(request, end, rows + skipped, raw_sample_bytes(self._context.adc, capture))
         latest, surplus_deadline = b"", math.inf
         for data in self._arriving():
             record.add(data)
             latest = (latest + data)[-200:]
             if record.complete:
-                self.last_output = quote(record.remarks)
-                return record.content()
+                break
             if record.samples >= rows:
                 surplus_deadline = min(surplus_deadline, time.monotonic() + _SURPLUS_TIMEOUTS * timeout)
             if time.monotonic() > surplus_deadline:
                 raise self._endless(latest)
+        if record.complete or (not end and not capture.raw and record.samples >= rows):  # none was a header
+            self.last_output = quote(record.remarks)
+            return record.content()
         if not latest:
             raise LinkError(f"no reply to {request!r} within {timeout:g} s")
         missing = f"{record.samples:,} of {rows:,} samples came"
         if end and record.samples >= rows:
             missing = f"the line {self._options.end!r} did not come"
+        elif not capture.raw and _BINARY.search(latest):
+            missing = "it is not text; for binary words, give `raw` under `capture`"
         elif record.samples:
             missing += "; if that is the board's record length, declare it as `depth`"
         raise LinkError(f'the reply to {request!r} stopped early ({missing}), and ended with "{quote(latest)}"')

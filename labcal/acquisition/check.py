@@ -93,8 +93,8 @@ def check_bench(bench: Bench, frequency: float | None) -> Check:
 
 def _check_any_signal(bench: Bench) -> list[Finding]:
     """With no generator, check that the board gives valid codes, and their layout if the signal is a sine."""
-    record = bench.record(amplitude.short_record(bench))
     try:
+        record = bench.record(amplitude.short_record(bench))
         check_layout(bench.adc, record)
     except LayoutError as error:
         return [_wrong_layout(error)]

@@ -37,6 +37,7 @@ _NEAR = 0.2  # of the swing: a voltage this close to a logic level has settled
 _SETTLED = 0.8  # of the time, for a bit; a sine spends 0.59 of it that close to its crests
 _UNSETTLED = -1  # an added column: whether any bit of the row is between the logic levels
 _PREDICTORS = 8  # earlier samples from which each is predicted: enough for a tone with its harmonics
+_TOGGLING = 4  # values: a signal that mostly keeps to so few is not one
 _SCRAMBLED = 0.02  # a signal with a smaller prediction error is in the right order, whatever another order gives
 
 
@@ -396,6 +397,8 @@ def prediction_error(signal: np.ndarray) -> float:
     signal = signal[np.append(True, np.diff(signal) != 0)]  # a repeated value predicts itself
     if len(signal) < _PREDICTORS**2:  # so few are predicted well by chance
         return 1.0
+    if np.sort(np.unique(signal, return_counts=True)[1])[-_TOGGLING:].sum() > _SETTLED * len(signal):
+        return 1.0  # noise on a DC input. Without its repeats it alternates, and would look predictable
     windows = sliding_window_view((signal - signal.mean()) / signal.std(), _PREDICTORS + 1)
     earlier, latest = windows[:, :-1], windows[:, -1]
     fit = np.linalg.lstsq(earlier, latest)[0]

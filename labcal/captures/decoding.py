@@ -29,6 +29,10 @@ class OutputCodes(InputError):
     """The capture is one column of output values, where stage codes were wanted."""
 
 
+class WrongLayout(InputError):
+    """A code is impossible because the ADC file lacks some keys. The message gives them."""
+
+
 class ImpossibleCode(InputError):
     """A number that its stage cannot report. The reader replaces the advice if it finds the capture's layout."""
 
@@ -228,8 +232,8 @@ def _check_flags(table: Table, column: int, words: Ints, adc: Adc) -> None:
             row,
             column,
             f"{words[row]:#x} has more than the {bits} bits of {adc.name}. If the rest are flags, give the stages' "
-            f"bits as --mask, such as {(1 << bits) - 1:#x}; otherwise check --radix. If these are output codes: "
-            f"{NEEDS_STAGES}",
+            f"bits, as in --mask {(1 << bits) - 1:#x}. If a word holds several samples, say so, as in --lanes "
+            f"2x{8 * math.ceil(bits / 8)}le. Otherwise check --radix. If these are output codes: {NEEDS_STAGES}",
         )
     if flags[0]:
         table.notes.remark(f"constant flag bits {int(flags[0]) << bits:#x} ignored")

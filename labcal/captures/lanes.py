@@ -1,6 +1,7 @@
 """Rows that hold several samples ("lanes"): side by side in one wide cell, as an FPGA gives them, or in columns.
 
-A row is split only if its lanes, read in turn, make one tone, or if its cells are too wide to be single samples.
+A row is split only if the option `lanes` says so, if its lanes make one tone when they are read in turn, or if its
+cells are too wide to be single samples.
 """
 
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ from labcal.adc.description import Adc
 from labcal.adc.wiring import packed_bits
 from labcal.analysis.sine import fit_sine
 from labcal.arrays import Ints
-from labcal.captures.options import WORD_BITS, CaptureOptions
+from labcal.captures.options import LANES, WORD_BITS, CaptureOptions
 from labcal.captures.table import Table, check_size
 
 _USUAL_WIDTHS = (8, 10, 12, 14, 16, 18, 20, 24, 32)
@@ -41,6 +42,34 @@ class _Split:
 
 def split_wide_cells(table: Table, column: int, adc: Adc | None, options: CaptureOptions) -> Table | None:
     """A table with one row for each sample; None if each cell is one sample already."""
+    split = _stated_split(table, column, options.lanes) if options.lanes else _found_split(table, column, adc, options)
+    if split is None:
+        return None
+    check_size(table.source, table.rows * split.lanes, 1)
+    first = "lowest" if split.low_first else "highest"
+    table.notes.remark(f"{split.lanes} samples of {split.lane_bits} bits in each cell, the {first} first")
+    samples = split.samples(_cells(table, column)).ravel()
+    return _one_column(table, samples, split.lanes, f"[{split.lane_bits - 1}:0]")
+
+
+def _cells(table: Table, column: int) -> np.ndarray:
+    cells = table.read(column, None)
+    return table.whole(column) if cells.dtype.kind == "f" else cells
+
+
+def _stated_split(table: Table, column: int, lanes: str) -> _Split:
+    stated = LANES.fullmatch(lanes)
+    assert stated is not None
+    split = _Split(int(stated["count"]), int(stated["bits"]), low_first=stated["order"] == "le")
+    cells, bits = _cells(table, column), split.lanes * split.lane_bits
+    if int(cells.max()).bit_length() > bits:
+        row = int(np.argmax(cells))
+        raise table.error(row, column, f"{cells[row]:#x} has more than {bits} bits. Check --lanes and --radix.")
+    table.notes.used.add("lanes")
+    return split
+
+
+def _found_split(table: Table, column: int, adc: Adc | None, options: CaptureOptions) -> _Split | None:
     cells = table.middle(256).read(column, None)
     if cells.dtype.kind not in "iuO":
         return None
@@ -57,16 +86,14 @@ def split_wide_cells(table: Table, column: int, adc: Adc | None, options: Captur
         return None
     elif adc or options.bits or options.mask:
         split = splits[0]
-        table.notes.warnings.append("The signal is not a tone, so it does not confirm how the wide cells were split")
+        table.notes.warnings.append(
+            "The signal is not a tone, so it does not confirm how the wide cells were split. State it with --lanes"
+        )
     else:
         width = splits[0].lanes * splits[0].lane_bits
-        raise table.error(0, column, f"cells of {width} bits hold several samples. Give --bits or --adc.")
-    check_size(table.source, table.rows * split.lanes, 1)
+        raise table.error(0, column, f"cells of {width} bits hold several samples. Give --lanes, --bits or --adc.")
     table.notes.used.add("lsb_first")
-    first = "lowest" if split.low_first else "highest"
-    table.notes.remark(f"{split.lanes} samples of {split.lane_bits} bits in each cell, the {first} first")
-    samples = split.samples(table.read(column, None)).ravel()
-    return _one_column(table, samples, split.lanes, f"[{split.lane_bits - 1}:0]")
+    return split
 
 
 def join_columns(table: Table, columns: list[int]) -> Table | None:

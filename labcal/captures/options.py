@@ -15,6 +15,7 @@ Radix = Literal["dec", "hex", "bin"]
 Delimiter = Literal["comma", "semicolon", "tab", "space"]
 Decimal = Literal["point", "comma"]
 RAW_WORD = re.compile(r"(?P<kind>[ui]|f(?=32|64))(?P<bits>8|16|24|32|40|48|56|64)(?P<order>le|be)?")
+LANES = re.compile(r"(?P<count>[2-9]|[1-5][0-9]|6[0-4])x(?P<bits>[1-9]|[1-5][0-9])(?P<order>le|be)")
 WORD_BITS = 62  # the widest sample: it must fit a signed 64-bit integer
 
 _CHOICES = {"radix": Radix, "delimiter": Delimiter, "decimal": Decimal, "coding": Coding}
@@ -63,6 +64,9 @@ class CaptureOptions:
     raw : str, optional
         The file is bare binary words: `u` or `i` with 8, 16, 24 … 64 bits, or `f32` or `f64`, and then `le` or
         `be`, such as `"u16le"`.
+    lanes : str, optional
+        Each word holds several samples. ``"2x16le"`` is two of 16 bits with the earlier one in the low bits, and
+        ``"2x16be"`` has it in the high bits. A record of a sine does not need this option.
     radix : {"dec", "hex", "bin"}, optional
         Of words whose digits leave it open.
     delimiter : {"comma", "semicolon", "tab", "space"}, optional
@@ -108,6 +112,7 @@ class CaptureOptions:
     signal: str | None = None
     sheet: str | None = None
     raw: str | None = None
+    lanes: str | None = None
     radix: Radix | None = None
     delimiter: Delimiter | None = None
     decimal: Decimal | None = None
@@ -131,6 +136,11 @@ class CaptureOptions:
             raise InputError(
                 f"Unknown raw word {self.raw!r}. Give its width in whole bytes, as in u8, u16le, i24be or f32le."
             )
+        if self.lanes is not None and not LANES.fullmatch(self.lanes):
+            raise InputError(
+                f"Unknown lanes {self.lanes!r}. Write 2x16le for two samples of 16 bits in each word, with the earlier "
+                "one in the low bits, or 2x16be if it is in the high bits."
+            )
         if self.valid is not None and self.strobe is not None:
             raise InputError("Give a valid column or a strobe column, not both.")
 
@@ -143,6 +153,11 @@ def given(options: CaptureOptions) -> list[str]:
 def gates(options: CaptureOptions) -> list[str | int]:
     """The columns that choose rows, and so hold no samples."""
     return [column for column in (options.clock, options.valid, options.strobe) if column is not None]
+
+
+def samples_in_a_word(options: CaptureOptions) -> int:
+    """The number of samples that `options.lanes` puts in each word."""
+    return int(options.lanes.partition("x")[0]) if options.lanes else 1
 
 
 def listed(names: Sequence[str | int] | int) -> list[str | int]:

@@ -6,6 +6,7 @@ The ADC file is applied in the last step, and only there.
 """
 
 import logging
+import math
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -25,11 +26,13 @@ from labcal.analysis.stage_fit import is_confirmed, middle_rows
 from labcal.arrays import Codes, Floats
 from labcal.captures import columns as columns_of
 from labcal.captures import lanes, rows
-from labcal.captures.decoding import ImpossibleCode, output_values, split_stages, stage_codes, with_options
+from labcal.captures.binary.arrays import raw_sample_bytes
+from labcal.captures.decoding import ImpossibleCode, WrongLayout, output_values, split_stages, stage_codes, with_options
 from labcal.captures.format import LongArray
-from labcal.captures.options import CaptureOptions, gates, given
+from labcal.captures.options import CaptureOptions, gates, given, samples_in_a_word
 from labcal.captures.registry import open_file
 from labcal.captures.table import JUDGED_ROWS, Notes, Table, check_size, table_shape
+from labcal.captures.text.numbers import RADIX_NAMES
 from labcal.errors import InputError
 
 #: The path of a file, the content of one, or an array with one row per sample.
@@ -58,6 +61,7 @@ class StageCapture:
     codes: Record
     summary: str
     warnings: tuple[str, ...]
+    has_hex_words: bool = False  # packed words in text, whose digits showed them to be hexadecimal
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +82,7 @@ def read_stages(
     name: str = "the record",
     from_board: bool = False,
     find_repeats: bool = False,
+    quiet: bool = False,
 ) -> StageCapture:
     """Read a capture of any shape as decoded stage codes.
 
@@ -96,6 +101,8 @@ def read_stages(
         its bit order is never changed to suit the signal, since the next record may hold no signal.
     find_repeats : bool
         Also look in an array for rows that repeat one sample. Otherwise only options remove an array's rows.
+    quiet : bool
+        Do not log how a file was read.
 
     Raises
     ------
@@ -103,9 +110,10 @@ def read_stages(
         If the capture cannot be read, or can be read in two ways.
     """
     options = options or CaptureOptions()
+    capture = _bytes_if_content(capture, options, from_board=from_board)
     if isinstance(capture, str | PathLike | bytes):
         found = _read_stages(capture, adc, options, name, from_board=from_board)
-        _log.log(logging.DEBUG if from_board else logging.INFO, "Read %s", found.summary)
+        _log.log(logging.DEBUG if from_board or quiet else logging.INFO, "Read %s", found.summary)
         return found
     array = _as_array(capture, name)
     is_decoded = isinstance(capture, DecodedCodes) or options.decoded
@@ -120,6 +128,19 @@ def read_stages(
         array = _in_columns(array, adc, name)
     found = _array_stages(array, adc, options, name, from_board=from_board, find_repeats=find_repeats)
     return replace(found, warnings=(*notes, *found.warnings))
+
+
+def read_start(capture: Capture, adc: Adc, options: CaptureOptions, samples: int, name: str) -> StageCapture:
+    """Read only the first rows of a board's record, so that a cut or an unfilled buffer after them does no harm."""
+    capture, adc = _bytes_if_content(capture, options, from_board=True), with_options(adc, options)
+    if options.raw and isinstance(capture, str | PathLike | bytes):
+        with suppress(OSError):  # `_open` reports it
+            content = capture if isinstance(capture, bytes) else Path(capture).read_bytes()
+            capture = content[: len(content) - len(content) % raw_sample_bytes(adc, options)]
+    table = rows.skip_rows(_loaded(_open(capture, adc, options, name), options), options)
+    needed = math.ceil(samples / samples_in_a_word(options)) * (options.every or 1)
+    table, columns = _find_samples(table.only(np.arange(min(needed, table.rows))), adc, options, reorder=False)
+    return _stage_capture(table, stage_codes(table, columns, adc, _still_to_apply(table, options)), adc, options)
 
 
 def read_values(capture: Capture, options: CaptureOptions, name: str = "the record") -> ValueCapture:
@@ -173,10 +194,22 @@ def _naming_the_layout(opened: Table, adc: Adc, options: CaptureOptions) -> Iter
         advice = None
         with suppress(InputError):
             advice = layout_advice(adc, _readings(untouched, adc, options)[0])
-        raise (InputError(f"{error.problem} {advice}") if advice else error) from None
+        raise (WrongLayout(f"{error.problem} {advice}") if advice else error) from None
 
 
 # Arrays
+
+
+def _bytes_if_content(capture: Capture, options: CaptureOptions, *, from_board: bool = False) -> Capture:
+    """The content of a file as `bytes`, also if it came as several lines of text or in a buffer."""
+    if isinstance(capture, str) and "\n" in capture.strip():
+        return capture.encode()
+    is_buffer = isinstance(capture, bytearray | memoryview)
+    if (is_buffer and from_board) or (options.raw and (is_buffer or isinstance(capture, np.ndarray))):
+        array = np.asarray(capture)
+        if array.dtype == np.uint8 and array.ndim == 1:
+            return array.tobytes()
+    return capture
 
 
 def _as_array(capture: ArrayLike, name: str) -> np.ndarray:
@@ -185,11 +218,18 @@ def _as_array(capture: ArrayLike, name: str) -> np.ndarray:
         if array.dtype.kind not in "buif" and not array.dtype.names:
             array = array.astype(np.float64, casting="unsafe" if array.dtype.kind in "OU" else "safe")
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be an array of real numbers, or the path of a file.") from None
+        raise _no_capture(capture, name) from None
+    if not array.ndim:
+        raise _no_capture(capture, name)
     if array.ndim > 2:
         array = np.squeeze(array)
     _, _, transposed = table_shape(name, array.shape)
     return array.T if transposed else array
+
+
+def _no_capture(found: object, name: str) -> InputError:
+    kind = "None" if found is None else f"a {type(found).__name__}"
+    return InputError(f"{name} must be an array of real numbers, or the path or the content of a file, but is {kind}.")
 
 
 def _has_stage_columns(array: np.ndarray, adc: Adc) -> bool:
@@ -311,10 +351,11 @@ def _stage_capture(table: Table, codes: Record, adc: Adc, options: CaptureOption
         raise InputError(f"{table.source} is shorter than the {clocks} clocks by which the stages arrive apart.")
     if clocks:
         table.notes.remark(f"stages aligned over {clocks} clock{'s' * (clocks > 1)}")
-    return StageCapture(codes, _summary(table, len(codes)), _warnings(table, options))
+    return StageCapture(codes, _summary(table, len(codes)), _warnings(table, options), table.notes.has_hex_words)
 
 
 def _open(capture: Capture, adc: Adc | None, options: CaptureOptions, name: str) -> Table | LongArray:
+    capture = _bytes_if_content(capture, options)
     if isinstance(capture, str | PathLike):
         return open_file(Path(capture), str(Path(capture)), adc, options)
     if isinstance(capture, bytes):
@@ -358,6 +399,7 @@ def _find_samples(
             table = rows.without_nan_ends(table, columns[0])
         table = rows.one_row_per_sample(table, choice, np.ones(1), options)
         split = lanes.split_wide_cells(table, columns[0], adc, options)
+        table.notes.has_hex_words = "radix" in table.notes.used and RADIX_NAMES["hex"] in table.notes.remarks
         return (split, [0]) if split else (table, columns)
     fits_the_adc = adc is not None and len(columns) in wiring.column_counts(adc)
     if not fits_the_adc and any(map(table.is_text, columns)):

@@ -12,7 +12,7 @@ import numpy as np
 from labcal.analysis.sine import fit_sine
 from labcal.arrays import Floats, Ints, Mask
 from labcal.captures.clocking import MIN_CHANGES, Clocked, distance_from_line, impurity_at, recover_clock
-from labcal.captures.columns import Choice, find_column
+from labcal.captures.columns import Choice, find_column, prediction_error
 from labcal.captures.options import CaptureOptions
 from labcal.captures.table import MAX_SAMPLES, Table
 from labcal.errors import InputError
@@ -31,6 +31,7 @@ _SLOW_LSB = 2.5  # a signal that moves less than this in a sample has repeats of
 _FEWEST_VALUES = 16  # fewer make a square wave, or a tone at a simple fraction of the sample rate
 _RAMP_WIDTHS = 4  # a computed ramp has no more different code widths than this
 _CLEAN_SINE = 0.3  # impurity: a tone whose rows are not its samples has more
+_PREDICTABLE = 0.7  # prediction error: noise has more, and a tone less, even if some of its samples are missing
 
 _AS_THEY_ARE = "To take the rows as they are, say --every 1."
 
@@ -321,7 +322,8 @@ def _without_repeats(signal: _Signal) -> Table:
     clocked = recover_clock(np.arange(table.rows, dtype=np.float64), signal.changed, tick=1)
     if clocked and clocked.period > _FEWEST_ROWS_A_SAMPLE:
         return _one_of_each(table, np.repeat(clocked.rows, clocked.counts), clocked.period)
-    if usual_step > max(_FAR_LSB * signal.lsb, _FAR_SHARE * np.ptp(signal.values)):
+    moves_far = usual_step > max(_FAR_LSB * signal.lsb, _FAR_SHARE * np.ptp(signal.values))
+    if moves_far and prediction_error(window.values) < _PREDICTABLE:  # the noise on a DC input repeats too
         raise InputError(
             f"{table.source}: values repeat for an uneven number of rows, so a row is not a sample. Name a column "
             f"that marks the samples with --strobe, --clock or --valid. {_AS_THEY_ARE}"

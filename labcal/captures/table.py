@@ -37,11 +37,14 @@ class Notes:
         Sentences without their full stop.
     used : set of str
         The options that had an effect. The user is warned about any other that was given.
+    has_hex_words : bool
+        The samples are one column of text, whose digits showed it to be hexadecimal.
     """
 
     remarks: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     used: set[str] = field(default_factory=set)
+    has_hex_words: bool = False
 
     def remark(self, text: str) -> None:
         if text not in self.remarks:

@@ -22,6 +22,7 @@ _OPTIONS: dict[str, tuple[type, str, list[str]]] = {
     "mask": (str, "The bits of a word that are not flags, such as 0x7FFF.", []),
     "radix": (str, "dec, hex or bin, where the file leaves it open.", []),
     "raw": (str, "The file is bare binary words: u8, u16le, i24be, f32le …", []),
+    "lanes": (str, "Several samples in each word: 2x16le, or 2x16be if the earlier one is in the high bits.", []),
     "coding": (str, "index, signed, thermometer or gray.", []),
     "skew": (int, "Clocks by which each stage arrives after the one before.", []),
     "decoded": (bool, "The stage codes are already decoded and aligned.", ["--decoded"]),

@@ -109,15 +109,26 @@ STAGES = [{"bits": 2.5}] * 5 + [{"bits": 3}]
 
 @pytest.mark.parametrize(
     ("stage", "keys", "advice", "depth"),
-    [(5, {"delay": 1}, "stage 6: {delay: 1}", None), (0, {"invert": True}, "invert", 1024)],
-    ids=["a late flash, which does not spoil the amplitude", "an inverted first stage, which does"],
+    [
+        (5, {"delay": 1}, "stage 6: {delay: 1}", None),
+        (0, {"invert": True}, "invert", 1024),
+        (2, {"coding": "gray"}, "stage 3: {coding: gray}. This record does not show every stage fully", 1024),
+        (None, {"lsb_first": True}, "lsb_first: true", None),
+    ],
+    ids=[
+        "a late flash, which does not spoil the amplitude",
+        "an inverted first stage, which does",
+        "a Gray code, which gives impossible codes",
+        "columns in reverse order, of which the last does not move at first",
+    ],
 )
 def test_a_wrong_layout_is_named_and_not_blamed_on_the_bench(tmp_path, stage, keys, advice, depth):
     bench, rig = connected(tmp_path, dut={"depth": depth})
     stages = [each | keys if number == stage else each for number, each in enumerate(STAGES)]
-    rig.world._adc = labcal.load_adc({"name": "a", "sample_rate": 1e8, "full_scale": 1, "stages": stages})
+    at_the_top = keys if stage is None else {}
+    rig.world._adc = labcal.load_adc({"name": "a", "sample_rate": 1e8, "full_scale": 1, "stages": stages} | at_the_top)
     (finding,) = check_bench(bench, None).findings
     assert (finding.name, finding.verdict, advice in finding.advice) == ("layout", "fault", True)
     with pytest.raises(LayoutError, match=re.escape(advice)):
-        labcal.fit(bench.adc, *take(bench), alpha=0.5)
+        take(bench)
     assert rig.highest_volts <= 1.1

@@ -376,6 +376,7 @@ EVERY_OPTION = {
     "signal": "q",
     "sheet": "a",
     "raw": "u8",
+    "lanes": "2x8le",
     "radix": "hex",
     "delimiter": "tab",
     "decimal": "comma",

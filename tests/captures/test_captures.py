@@ -247,7 +247,7 @@ def with_line(number, text, lines=None):
         (["0,1,2,3,4,5", *rows()], "line 1: .*header or a sample.*--skip 1"),
         (["7,1,1,1,1,1", *["3,3,3,3,3,3"] * 9], "reverse order.*--columns 6,5,4,3,2,1"),
         ([row[2:] for row in rows()], "5 columns.*needs 6.*--columns"),
-        ([str(word | (n % 2) << 18) for n, word in enumerate(WORDS)], "line 2, column 1.*--mask, such as 0x3ffff"),
+        ([str(word | (n % 2) << 18) for n, word in enumerate(WORDS)], "line 2, column 1.*--mask 0x3ffff"),
         ([str(int(4096 + 4096 * y)) for y in ADC.output(CODES)], "raw stage decisions"),
         ([str(int(32768 + 32768 * y)) for y in ADC.output(CODES)], "raw stage decisions"),
         ([str(y) for y in ADC.output(CODES)], "raw stage decisions"),

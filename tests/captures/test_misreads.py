@@ -14,6 +14,8 @@ from support import sar
 
 import labcal
 from labcal import CaptureOptions, InputError
+from labcal.adc.ramp import ideal_codes
+from labcal.adc.wiring import pack
 from labcal.captures.reader import read_values
 
 INDEX = np.arange(len(CODES))
@@ -211,3 +213,16 @@ def test_hdf5_after_a_large_user_block_of_text(tmp_path):
     with (tmp_path / "c.h5").open("r+b") as stream:
         stream.write(b"1,2\n" * 2**14)
     assert np.array_equal(read_values(tmp_path / "c.h5", CaptureOptions()).values, CODES)
+
+
+def test_the_noise_on_a_dc_input_is_not_taken_for_reversed_bits(tmp_path):
+    adc = labcal.load_adc("paper-13b")
+    codes = ideal_codes(adc, adc.lsb * np.random.default_rng(0).normal(1027.5, 0.3, 2048))
+    assert np.array_equal(labcal.read_capture(written(tmp_path, lines(pack(adc, codes))), adc), codes)
+
+
+def test_the_noise_on_a_dc_input_is_not_taken_for_repeated_rows(tmp_path):
+    adc, rng = labcal.load_adc("paper-13b"), np.random.default_rng(0)
+    words = rng.choice([0x1486A, 0x14863, 0x1488B, 0x1488C, 0x1486B], 512)  # on both sides of a stage's threshold
+    words[::9] = 0x14840 + rng.integers(0, 56, 57)
+    assert np.array_equal(pack(adc, labcal.read_capture(written(tmp_path, lines(words)), adc)), words)

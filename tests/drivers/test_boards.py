@@ -82,9 +82,21 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX tools")
         ({"run": "cp rows.csv {file}.csv"}, {}),
         ({"run": "cat words.bin"}, {"raw": "u32le"}),
         ({"run": ["cp", "rows.csv", "always the same.csv"], "file": "always the same.csv"}, {}),
-        ({"run": "sh -c '(head -c 5001 rows.csv; sleep 0.05; tail -c +5002 rows.csv) > $0 &' {file}"}, {}),
+        ({"run": "sh -c '(head -c 5001 rows.csv; sleep 0.4; tail -c +5002 rows.csv) > $0 &' {file}"}, {}),
+        ({"run": "sh -c 'cp rows.csv $0.csv; echo rate=100 > $0.cfg' {file}"}, {}),
+        ({"run": "head -c 14000 rows.csv"}, {}),
+        ({"run": "sh -c 'cat words.bin; echo done'"}, {"raw": "u32le"}),
     ],
-    ids=["standard output", "a suffix", "raw words", "a fixed name", "a launcher that ends before the writing does"],
+    ids=[
+        "standard output",
+        "a suffix",
+        "raw words",
+        "a fixed name",
+        "a launcher whose writer pauses",
+        "a second file beside the record",
+        "a surplus row that is cut",
+        "text after raw words",
+    ],
 )
 def test_a_program_gives_its_record(options, capture):
     assert (record("command", options, capture=capture) == ROWS[:1024]).all()
@@ -101,6 +113,9 @@ def test_a_program_gives_its_record(options, capture):
         ({"run": "true", "file": "rows.csv"}, "did not write rows.csv again"),
         ({"run": "sh -c 'head -n 900 rows.csv; echo lost some >&2'"}, 'only 900 of the 1,024.*`depth`.*"lost some"'),
         ({"run": "echo Device not found"}, "its record"),
+        ({"run": "head -c 9000 rows.csv"}, "line 693.*cut"),
+        ({"run": "cat words.bin"}, "such as `raw: u16le`. In the bench file, such keys go under the DUT's `capture`"),
+        ({"run": ["sh", "-c", r"printf '\033[31mno clock\033[0m'; exit 1"]}, 'Its output was: "no clock"'),
     ],
 )
 def test_a_program_that_fails_is_quoted(options, cause):
@@ -144,12 +159,55 @@ def function(body, **keys):
 
 
 @pytest.mark.parametrize(
-    "result",
-    ["rows", "rows.tolist()", "np.fromfile('words.bin', '<u4')", "'rows.csv'", "open('rows.csv', 'rb').read()"],
+    ("result", "capture"),
+    [
+        ("rows", {}),
+        ("rows.tolist()", {}),
+        ("np.fromfile('words.bin', '<u4')", {}),
+        ("'rows.csv'", {}),
+        ("open('rows.csv').read()", {}),
+        ("open('rows.csv', 'rb').read()", {}),
+        ("bytearray(open('rows.csv', 'rb').read())", {}),
+        ("bytearray(open('words.bin', 'rb').read())", {"raw": "u32le"}),
+        ("np.fromfile('words.bin', 'u1')", {"raw": "u32le"}),
+        ("np.vstack([rows, np.full((50, 6), 255)])", {}),  # the rest of the buffer was never filled
+    ],
 )
-def test_a_function_may_return_whatever_a_capture_file_may_hold(result):
-    with function(f"def read(samples): return {result}") as bench:
+def test_a_function_may_return_whatever_a_capture_file_may_hold(result, capture):
+    with function(f"def read(samples): return {result}", capture=capture) as bench:
         assert (bench.record(1024) == ROWS[:1024]).all()
+
+
+def replaying(*records, **keys):
+    """A board that returns these expressions in turn."""
+    return function(f"records = iter([{', '.join(records)}])\ndef read(n): return next(records)", **keys)
+
+
+def test_hexadecimal_words_stay_hexadecimal_in_a_record_without_letters():
+    with replaying(repr("".join(f"{word:05X}\n" for word in WORDS)), repr("33515\n" * 64)) as bench:
+        bench.record(1024)
+        assert bench.record(64).tolist() == [[6, 3, 2, 4, 2, 5]] * 64
+
+
+def test_a_first_sample_that_looks_like_a_header_is_a_sample_if_earlier_records_had_none():
+    counting = repr(b"0,1,2,3,4,5\n" + TEXT)
+    with replaying(counting, repr(TEXT), counting) as bench:
+        with pytest.raises(labcal.InstrumentError, match="could be a header or a sample"):
+            bench.record(1024)
+        bench.record(1024)
+        assert bench.record(1024).tolist() == [[0, 1, 2, 3, 4, 5], *ROWS[:1023].tolist()]
+
+
+@pytest.mark.parametrize(("lanes", "first"), [("2x24le", 0), ("2x24be", 1)])
+def test_two_samples_in_a_word_need_no_tone_if_the_bench_file_states_them(lanes, first):
+    words = repr((WORDS[first::2] | WORDS[1 - first :: 2].astype("u8") << 24).tolist())
+    with replaying(words) as bench, pytest.raises(labcal.InstrumentError, match="as in `lanes: 2x24le`"):
+        bench.record(1024)
+    with replaying(words, capture={"lanes": lanes}) as bench:
+        assert (bench.record(1023) == ROWS[:1023]).all()
+    too_narrow = replaying(words, capture={"lanes": "2x18le"})
+    with too_narrow as bench, pytest.raises(labcal.InstrumentError, match="more than 36 bits"):
+        bench.record(1023)
 
 
 def test_a_function_may_use_its_buffer_again():
@@ -163,8 +221,8 @@ def test_a_function_may_use_its_buffer_again():
     [
         ("def read(samples): raise OSError('no FPGA')", r"mine.py:read raised OSError: no FPGA \(mine.py, line 3\)"),
         ("def read(samples): sys.exit(2)", "raised SystemExit: 2"),
-        ("def read(samples): pass", "its record"),
-        ("def reed(samples): pass", "has no attribute 'read'"),
+        ("def read(samples): pass", "its record must be an array.*but is None"),
+        ("def reed(samples): pass", "mine.py has no function 'read'"),
     ],
 )
 def test_a_function_that_fails_is_an_instrument_fault(body, cause):
@@ -222,8 +280,10 @@ LINKS = [socket_instrument, pytest.param(serial_board, marks=needs_pty)]
         (TEXT, {}, {}),
         (lambda line: WORDS[: int(line[2:])].tobytes(), {"request": "r {samples}"}, {"capture": {"raw": "u32le"}}),
         (ROWS.astype("u1").tobytes() + b"OK\n", {"end": "OK"}, {"capture": {"raw": "u8"}}),
+        (b"c\r\n" + WORDS.tobytes(), {}, {"capture": {"raw": "u32le"}, "depth": 1100}),
+        (b"a,b,c,d,e,f\n" + TEXT[: 13 * 1024], {}, {"depth": 1024}),
     ],
-    ids=["echo and end", "prompt", "depth", "surplus rows", "raw words", "raw stages and end"],
+    ids=["echo and end", "prompt", "depth", "surplus rows", "raw words", "raw stages and end", "raw echo", "header"],
 )
 def test_a_stream_gives_each_record_from_its_start(link, reply, options, keys):
     with (
@@ -252,8 +312,9 @@ def test_a_stream_may_use_a_link_that_carries_messages(protocol):
         (TEXT[:5000], {}, "384 of 1,024 samples came; if that is the board's record length"),
         (TEXT + b"END\n", {"end": "done"}, r"the line 'done' did not come.*END\""),
         (TEXT[:1300] + b"overflow!\ndone\n", {"end": "done"}, 'Its output was: "overflow!"'),
+        (WORDS[:100].tobytes(), {}, "it is not text; for binary words, give `raw`"),
     ],
-    ids=["silent", "refusal", "cut", "another end", "short"],
+    ids=["silent", "refusal", "cut", "another end", "short", "binary"],
 )
 def test_a_stream_that_fails_is_quoted(reply, options, cause):
     with socket_instrument(answering(reply)) as resource, pytest.raises(labcal.InstrumentError, match=cause):

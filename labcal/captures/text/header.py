@@ -129,6 +129,17 @@ def _commas_are_decimal(lines: Sequence[str]) -> bool:
     return several_a_line or leading_zeros or exponents or set(fractions) == {"0"}
 
 
+class HeaderOrSample(InputError):
+    """A first row such as 0, 1, 2, 3 may number the columns."""
+
+    def __init__(self, source: str, row: Row, lines_above: int) -> None:
+        super().__init__(
+            f"{source}, line {lines_above + 1}: {' '.join(row)} could be a header or a sample. Say --skip "
+            f"{lines_above + 1} if it is a header, or --skip {lines_above} if it is a sample."
+        )
+        self.lines_above = lines_above
+
+
 class SampleShape:
     """What the rows of samples look like.
 
@@ -246,10 +257,7 @@ def _is_numbered_header(source: str, index: int, row: Row, after: list[Row]) -> 
     else:
         doubtful = False
     if doubtful:
-        raise InputError(
-            f"{source}, line {index + 1}: {' '.join(row)} could be a header or a sample. Say --skip {index + 1} if "
-            f"it is a header, or --skip {index} if it is a sample."
-        )
+        raise HeaderOrSample(source, row, index)
     return False
 
 
