@@ -14,7 +14,7 @@ from labcal.adc.correction import Selection
 from labcal.analysis.ends import usable_span
 from labcal.analysis.sine import fit_sine
 from labcal.api.applying import corrected
-from labcal.api.captures import AdcSource, Capture, described_by, record_of, usable_records
+from labcal.api.captures import AdcSource, Capture, described_by, record_of, records_in, usable_group
 from labcal.captures.options import CaptureOptions
 from labcal.clock import iso_time
 from labcal.errors import CalibrationError, InputError
@@ -56,7 +56,8 @@ def fit(
     adc : Adc, str, Path or dict
         The converter, its file, or a shipped name such as `paper-13b`.
     direct, scaled : str, Path or array_like
-        Each a file of stage decisions, or stage codes with one row per sample and one column per stage.
+        Each a file of stage decisions, or stage codes with one row per sample and one column per stage. A
+        folder stands for several short records of the same signal, one in each file.
     alpha : float
         The divider's nominal ratio, such as 0.5. `robust` measures the true one.
     pairing : {"phase", "aligned"}, default "phase"
@@ -193,10 +194,8 @@ def fit_band(
     groups: list[RecordGroup] = []
     notes: list[str] = []
     for direct, scaled in tones:
-        direct_record, scaled_record, warnings = usable_records(
-            direct, scaled, adc, options, aligned=pairing == "aligned"
-        )
-        groups.append(RecordGroup.single(direct_record, scaled_record))
+        group, warnings = usable_group(direct, scaled, adc, options, aligned=pairing == "aligned")
+        groups.append(group)
         notes += warnings
     files = {}
     for path, given in zip(("direct", "scaled"), zip(*tones, strict=True), strict=True):
@@ -260,7 +259,7 @@ def remove_gain_error(
     '0.98 V'
     """
     adc = calibration.adc
-    codes = record_of(capture, adc, options, "the record")[:]
+    codes = record_of(records_in(capture)[0], adc, options, "the record")[:]
     no_sine = CalibrationError("The gain error can be measured only on a record of one sine that does not clip.")
     if len(codes) < _FEWEST_SAMPLES:
         raise no_sine

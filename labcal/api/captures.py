@@ -1,7 +1,10 @@
 """Reading captures, and finding their layout."""
 
+import logging
+import os
 import warnings
 from collections.abc import Mapping
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +19,8 @@ from labcal.captures.decoding import with_options
 from labcal.captures.options import CaptureOptions
 from labcal.captures.reader import Capture as Capture
 from labcal.captures.reader import DecodedCodes, possible_readings, read_stages
-from labcal.errors import CalibrationError
+from labcal.errors import CalibrationError, InputError
+from labcal.hec.records import RecordGroup
 from labcal.hec.solver import on_one_thread
 from labcal.output import write_text
 
@@ -151,11 +155,34 @@ def record_of(capture: Capture, adc: Adc, options: CaptureOptions | None, name: 
     return found.codes
 
 
-def usable_records(
+def records_in(capture: Capture) -> list[Capture]:
+    """The capture itself; or, for a folder of short records, its files in the order of their names."""
+    if not isinstance(capture, str | PathLike) or not os.path.isdir(capture):
+        return [capture]
+    files = sorted(path for path in Path(capture).iterdir() if path.is_file() and not path.name.startswith("."))
+    if not files:
+        raise InputError(f"The folder {capture} holds no records.")
+    return [*files]
+
+
+def usable_group(
     direct: Capture, scaled: Capture, adc: Adc, options: CaptureOptions | None, *, aligned: bool
-) -> tuple[Record, Record, tuple[str, ...]]:
-    """The two records to calibrate from, without bad samples at their ends, and the warnings about them."""
-    first = read_stages(direct, adc, options, name="the direct record")
-    second = read_stages(scaled, adc, options, name="the scaled record")
-    direct_record, scaled_record, left_out = trim_records(adc, first.codes, second.codes, aligned=aligned)
-    return direct_record, scaled_record, (*first.warnings, *second.warnings, *left_out)
+) -> tuple[RecordGroup, list[str]]:
+    """The records of one tone, without bad samples at their ends, and the warnings about them."""
+    direct_captures, scaled_captures = records_in(direct), records_in(scaled)
+    if len(direct_captures) != len(scaled_captures):
+        raise InputError(
+            f"There are {len(direct_captures)} direct and {len(scaled_captures)} scaled records of one tone. "
+            "Give the same number of each."
+        )
+    direct_records, scaled_records, notes = [], [], []
+    for index, (direct_capture, scaled_capture) in enumerate(zip(direct_captures, scaled_captures, strict=True)):
+        first = read_stages(direct_capture, adc, options, name="the direct record", quiet=index > 0)
+        second = read_stages(scaled_capture, adc, options, name="the scaled record", quiet=index > 0)
+        direct_record, scaled_record, left_out = trim_records(adc, first.codes, second.codes, aligned=aligned)
+        direct_records.append(direct_record)
+        scaled_records.append(scaled_record)
+        notes += [*first.warnings, *second.warnings, *left_out]
+    if len(direct_records) > 1:
+        logging.getLogger("labcal.files").info("Read %d files in each of these two folders.", len(direct_records))
+    return RecordGroup(direct_records, scaled_records), list(dict.fromkeys(notes))

@@ -2,8 +2,6 @@
 
 import json
 import re
-from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +41,8 @@ def write_captures(run: str | Run, folder: str | Path, *, store: StoreName = Non
     list of dict
         For each pair of records, as in ``captures.json``: the files' names `direct` and `scaled`, `alpha`, `pairing`,
         `frequency_hz`, the step's `name` and `kind`, `time`, `conditions`, and why it was `refused`, if it was. A step
-        with a band has one entry for each tone. So has each of a shallow board's short records.
+        with a band has one entry for each tone. For a board with a `depth`, `direct` and `scaled` name folders, with
+        a file for each short record.
 
     Raises
     ------
@@ -67,8 +66,7 @@ def write_captures(run: str | Run, folder: str | Path, *, store: StoreName = Non
         _claim(place, found)
         adc = found.provenance.adc
         write_text(place / ADC_FILE, _ADC_HEADING + yaml.safe_dump(adc_to_dict(unwired(adc)), sort_keys=False))
-        records = (record for capture in opened.captures(found.id) for record in _separate(capture))
-        index = [_save(place, adc, number, record) for number, record in enumerate(records, 1)]
+        index = [_save(place, adc, number, capture) for number, capture in enumerate(opened.captures(found.id), 1)]
     _write_index(place, found, index)
     return index
 
@@ -77,7 +75,7 @@ def _claim(folder: Path, run: Run) -> None:
     """Make the folder, and refuse it if the user's own adc.yaml or another run's records are there."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        in_the_way = [*folder.glob(ADC_FILE), *folder.glob(INDEX_FILE), *folder.glob("[0-9][0-9][0-9]*-direct.npy")]
+        in_the_way = [*folder.glob(ADC_FILE), *folder.glob(INDEX_FILE), *folder.glob("[0-9][0-9][0-9]*-direct*")]
     except OSError as error:
         raise InputError(f"Cannot use the folder {folder}: {error.strerror}. Choose another.") from error
     if in_the_way and _exported_run(folder) != run.id:
@@ -97,19 +95,28 @@ def _write_index(folder: Path, run: Run, captures: list[dict[str, Any]]) -> None
     write_text(folder / INDEX_FILE, json.dumps(index, indent=2) + "\n")
 
 
-def _separate(capture: Capture) -> Iterator[Capture]:
-    """A shallow board's records are stored end to end, but each has its own phase and must be fitted as such."""
-    length = capture.data.get("record_length") or len(capture.direct)
-    for start in range(0, len(capture.direct), length):
-        rows = slice(start, start + length)
-        yield replace(capture, direct=capture.direct[rows], scaled=capture.scaled[rows])
-
-
 def _save(folder: Path, adc: Adc, number: int, capture: Capture) -> dict[str, Any]:
     step_name = re.sub(r"[^A-Za-z0-9_]+", "-", str(capture.data.get("name", "")))[:_LONGEST_NAME].strip("-")
     names = {}
     for side, codes in (("direct", capture.direct), ("scaled", capture.scaled)):
-        names[side] = f"{number:03}-{step_name or 'step'}-{side}.npy"
-        with replacing(folder / names[side]) as stream:
-            np.save(stream, as_columns(adc, codes))
+        path = folder / f"{number:03}-{step_name or 'step'}-{side}"
+        names[side] = _save_records(path, as_columns(adc, codes), capture.data.get("record_length")).name
     return {**names, "time": iso_time(capture.time), **capture.data}
+
+
+def _save_records(path: Path, codes: np.ndarray, record_length: int | None) -> Path:
+    """Write one file, or a folder of them. Short records are stored end to end, but each has its own phase."""
+    if not record_length or record_length >= len(codes):
+        path = path.with_suffix(".npy")
+        records = {path: codes}
+    else:
+        try:
+            path.mkdir(exist_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot create the folder {path}: {error.strerror}.") from error
+        starts = enumerate(range(0, len(codes), record_length), 1)
+        records = {path / f"{number:04}.npy": codes[start : start + record_length] for number, start in starts}
+    for name, record in records.items():
+        with replacing(name) as stream:
+            np.save(stream, record)
+    return path

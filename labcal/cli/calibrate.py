@@ -24,7 +24,7 @@ _DISTORTION_HELP = "The most that the divider and the switch distort, such as --
 def fit(
     *,
     adc: Annotated[str, typer.Option(help="The ADC's description, or a shipped name.")],
-    direct: Annotated[list[Path], typer.Option(help="The record of the direct path. Repeat it for each tone.")],
+    direct: Annotated[list[Path], typer.Option(help="The direct record, or a folder of them. Repeat for each tone.")],
     scaled: Annotated[list[Path], typer.Option(help="The record through the divider, one for each --direct.")],
     alpha: Annotated[str, typer.Option(help="The divider's nominal ratio, such as 0.5 or 6dB.")],
     output: Annotated[Path, typer.Option("-o", "--output", help="The calibration file to write.")],

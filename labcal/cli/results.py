@@ -185,10 +185,10 @@ def captures(
         print_json({"output": str(output), "adc": ADC_FILE, "captures": kept})
         return
     first = kept[0]
+    tones = [entry for entry in kept if (entry["time"], entry["name"]) == (first["time"], first["name"])]
+    records = " ".join(f"--direct {tone['direct']} --scaled {tone['scaled']}" for tone in tones)
     print(f"Wrote {2 * len(kept)} records to {output}; {INDEX_FILE} lists them. In that folder, try:")
     print(
-        f"  labcal fit --adc {ADC_FILE} --direct {first['direct']} --scaled {first['scaled']} "
-        f"--alpha {first['alpha']} --pairing {first['pairing']} -o calibration.json"
+        f"  labcal fit --adc {ADC_FILE} {records} "
+        f"--alpha {first['alpha']:.4g} --pairing {first['pairing']} -o calibration.json"
     )
-    if len(kept) > 1 and kept[1]["time"] == first["time"]:
-        print("That step took several records. Repeat --direct and --scaled to fit them together.")

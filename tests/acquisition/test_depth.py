@@ -24,9 +24,12 @@ def test_every_step_works_with_records_of_1024_samples(tmp_path):
     assert (run.status, run.updates) == ("passed", 3), run.message
     history, chip = labcal.history(run), prepared.rig.world.chip()
     assert max(peak_inl(chip, history.correction(update)) for update in range(3)) < 0.5  # from 25 LSB
-    kept = [entry for entry in labcal.write_captures(run, tmp_path / "kept") if entry["kind"] == "foreground"]
-    files = [(tmp_path / "kept" / entry["direct"], tmp_path / "kept" / entry["scaled"]) for entry in kept]
-    assert peak_inl(chip, labcal.fit_band(tmp_path / "kept/adc.yaml", files, 0.5).correction) < 0.5
+    kept = labcal.write_captures(run, tmp_path / "kept")[0]
+    adc, direct, scaled = (tmp_path / "kept" / name for name in ("adc.yaml", kept["direct"], kept["scaled"]))
+    again = labcal.fit(adc, direct, scaled, 0.5)
+    assert (again.pairs, peak_inl(chip, again.correction) < 0.5) == (17 * 1019, True)
+    with pytest.raises(labcal.InputError, match="17 direct and 1 scaled records"):
+        labcal.fit(adc, direct, scaled / "0001.npy", 0.5)
     assert "in 17 records" in labcal.dry_run({"steps": steps}, bench).steps[0]
 
 
