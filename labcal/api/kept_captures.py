@@ -14,6 +14,7 @@ from labcal.adc.wiring import as_columns, unwired
 from labcal.clock import iso_time
 from labcal.errors import InputError
 from labcal.output import replacing, write_text
+from labcal.sequencer.stimulus import nyquist_zone
 from labcal.store.reader import Run, StoreName, open_store
 from labcal.store.records import Capture
 
@@ -40,9 +41,9 @@ def write_captures(run: str | Run, folder: str | Path, *, store: StoreName = Non
     -------
     list of dict
         For each pair of records, as in ``captures.json``: the files' names `direct` and `scaled`, `alpha`, `pairing`,
-        `frequency_hz`, the step's `name` and `kind`, `time`, `conditions`, and why it was `refused`, if it was. A step
-        with a band has one entry for each tone. For a board with a `depth`, `direct` and `scaled` name folders, with
-        a file for each short record.
+        `frequency_hz`, `nyquist_zone`, the step's `name` and `kind`, `time`, `conditions`, and why it was `refused`, if
+        it was. A step with a band has one entry for each tone. For a board with a `depth`, `direct` and `scaled` name
+        folders, with a file for each short record.
 
     Raises
     ------
@@ -101,7 +102,8 @@ def _save(folder: Path, adc: Adc, number: int, capture: Capture) -> dict[str, An
     for side, codes in (("direct", capture.direct), ("scaled", capture.scaled)):
         path = folder / f"{number:03}-{step_name or 'step'}-{side}"
         names[side] = _save_records(path, as_columns(adc, codes), capture.data.get("record_length")).name
-    return {**names, "time": iso_time(capture.time), **capture.data}
+    zone = nyquist_zone(adc, capture.data.get("frequency_hz") or 0.0)
+    return {**names, "time": iso_time(capture.time), **capture.data, "nyquist_zone": zone}
 
 
 def _save_records(path: Path, codes: np.ndarray, record_length: int | None) -> Path:

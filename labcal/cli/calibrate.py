@@ -24,8 +24,12 @@ _DISTORTION_HELP = "The most that the divider and the switch distort, such as --
 def fit(
     *,
     adc: Annotated[str, typer.Option(help="The ADC's description, or a shipped name.")],
-    direct: Annotated[list[Path], typer.Option(help="The direct record, or a folder of them. Repeat for each tone.")],
-    scaled: Annotated[list[Path], typer.Option(help="The record through the divider, one for each --direct.")],
+    direct: Annotated[
+        list[Path], typer.Option(metavar="<path>", help="The direct record, or a folder of them. Repeat for each tone.")
+    ],
+    scaled: Annotated[
+        list[Path], typer.Option(metavar="<path>", help="The record through the divider, one for each --direct.")
+    ],
     alpha: Annotated[str, typer.Option(help="The divider's nominal ratio, such as 0.5 or 6dB.")],
     output: Annotated[Path, typer.Option("-o", "--output", help="The calibration file to write.")],
     pairing: Annotated[str, typer.Option(help="phase, or aligned if row k of both is one sample.")] = "phase",

@@ -187,6 +187,8 @@ def captures(
     first = kept[0]
     tones = [entry for entry in kept if (entry["time"], entry["name"]) == (first["time"], first["name"])]
     records = " ".join(f"--direct {tone['direct']} --scaled {tone['scaled']}" for tone in tones)
+    if first["nyquist_zone"] > 1:
+        records += f" --nyquist-zone {first['nyquist_zone']}"
     print(f"Wrote {2 * len(kept)} records to {output}; {INDEX_FILE} lists them. In that folder, try:")
     print(
         f"  labcal fit --adc {ADC_FILE} {records} "

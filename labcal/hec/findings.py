@@ -121,9 +121,10 @@ def assumptions_of(result: FitResult, settings: Settings, kinds: Collection[Kind
         in_the_path = math.hypot(second * (1 - result.alpha), third * (1 - result.alpha**2))
         assumptions.append(
             f"The front-end term is assumed to be the chip's. Distortion of {20 * math.log10(in_the_path):.0f} dBc in "
-            "the divider or the switch would give the same records, and the correction would then add that error. "
-            "State the most that they distort with --path-distortion, or `distortion` under `switch`."
+            "the divider or the switch would give the same records, and the correction would then add that error."
         )
+        if settings.path_distortion_dbc is None:
+            assumptions[-1] += " State their largest distortion with --path-distortion, or `distortion` under `switch`."
     return assumptions
 
 

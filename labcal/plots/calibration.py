@@ -121,8 +121,10 @@ def fit_figure(calibration: Calibration) -> Figure:
     figure = new_figure(10, 3 * (1 + len(spectra)))
     first, *others = figure.subplots(1 + len(spectra), squeeze=False)[:, 0]
     plot_inl(first, calibration, {})
+    tones = {round(own.spectrum.sine.frequency, 4) for _, own, _ in spectra if own.spectrum}
+    which = ", at its worst tone" if len(tones) > 1 else ""
     for axes, (name, own, colour) in zip(others, spectra, strict=True):
-        _plot_own_spectrum(axes, name, own, colour, calibration.adc.sample_rate)
+        _plot_own_spectrum(axes, name + which, own, colour, calibration.adc.sample_rate)
     for axes in others:
         axes.set_ylim(others[-1].get_ylim())
     return figure

@@ -70,7 +70,7 @@ def test_the_declared_distortion_of_the_scaled_path_is_in_the_remaining_error(go
     assert 0.7 < peak_inl(rig.world.chip(), found.correction) < found.remaining_error_lsb
 
 
-def test_a_band_in_the_second_nyquist_zone_is_resumed_verified_and_kept(go, benches):
+def test_a_band_in_the_second_nyquist_zone_is_resumed_verified_and_kept(go, benches, cli):
     chip = STILL["chip"] | {"sampling_switch": {"time_constant": "500 ps", "nonlinearity": [0, 0.012]}}
     steps = {"foreground": {"band": ["60 MHz", "90 MHz"], "pairs": 16_384}}, {"verify": {"tones": 2}}
     with pytest.raises(KeyboardInterrupt):
@@ -88,7 +88,8 @@ def test_a_band_in_the_second_nyquist_zone_is_resumed_verified_and_kept(go, benc
 
     kept = [each for each in labcal.write_captures(run, "kept") if each["kind"] == "foreground"]
     files = [(f"kept/{each['direct']}", f"kept/{each['scaled']}") for each in kept]
-    again = labcal.fit_band("kept/adc.yaml", files, 0.5, nyquist_zone=2)
+    again = labcal.fit_band("kept/adc.yaml", files, 0.5, nyquist_zone=kept[0]["nyquist_zone"])
+    assert "--nyquist-zone 2" in cli("captures", run.id, "-o", "kept").stdout
     assert again.correction.table == pytest.approx(found.correction.table, abs=0.1 * found.adc.lsb)
 
 
