@@ -1,6 +1,6 @@
 """The correction gain · (y + hᵀθ) + terms.
 
-The selection vector h is a sum of one row per stage, chosen by that stage's active level. So hᵀθ is a sum
+The selection vector h is a sum of one row per stage, chosen by that stage's active code. So hᵀθ is a sum
 of table look-ups, and `selection_matrix` is all that tells the paper's two selection vectors apart.
 
 An interleaved converter's table, θ and terms are those of its channels, one after the other.
@@ -31,7 +31,7 @@ def check_stages(adc: Adc, stages: int) -> int:
 
 
 def theta_entries(adc: Adc, stages: int) -> list[tuple[int, int]]:
-    """(stage, level) of each of a channel's parameters. All calibrated stages but the last drop their lowest level."""
+    """(stage, code) of each of a channel's parameters. All calibrated stages but the last drop their lowest code."""
     check_stages(adc, stages)
     entries = []
     for j in range(stages):
@@ -45,7 +45,7 @@ def _holds_z(adc: Adc, stage: int, level: int, selection: Selection) -> bool:
 
 
 def theta_labels(adc: Adc, stages: int, selection: Selection) -> list[str]:
-    """`s2_l3` is level 3 of stage 2, and `s2_z` the entry that holds z_2.
+    """`s2_l3` is code 3 of stage 2, and `s2_z` the entry that holds z_2.
 
     With channels, `c2_s2_l3` is channel 2's, and `c2_y` multiplies y: that channel's gain against the first's.
     """
@@ -65,7 +65,7 @@ def for_each_channel(adc: Adc, matrix: Floats) -> Floats:
 
 @lru_cache(maxsize=32)
 def selection_matrix(adc: Adc, stages: int, selection: Selection) -> Floats:
-    """One row per level of every stage, one column per parameter: h is the sum of the active levels' rows.
+    """One row per code of every stage, one column per parameter: h is the sum of the active codes' rows.
 
     With `z`, each stage's top entry holds z_j = G_{j−1} z_{j−1} + x_s,j, where z_1 = x_s,1.
     """
@@ -206,7 +206,7 @@ class Correction:
 
     @cached_property
     def table(self) -> Floats:
-        """θ alone: what each level of each stage adds to gain · (y + hᵀθ). It leaves the terms out."""
+        """θ alone: what each code of each stage adds to gain · (y + hᵀθ). It leaves the terms out."""
         ideal = np.tile(self.adc.table, self.adc.channels)
         return self.gain * (ideal + selection_matrix(self.adc, self.stages, self.selection) @ self.theta)
 

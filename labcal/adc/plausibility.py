@@ -15,7 +15,7 @@ _LARGEST_MEMORY = 0.5
 
 
 def implausible(correction: Correction, judged: bool) -> str | None:
-    """What is wrong with it, if anything. One that was `judged` before it was handed over is held to more."""
+    """What is wrong with it, if anything. One that was `judged` before it was handed over must meet more."""
     adc = correction.adc.channel
     if not _GAINS[0] < correction.gain < _GAINS[1]:
         return f"its gain is {correction.gain:.3g}"
@@ -24,7 +24,7 @@ def implausible(correction: Correction, judged: bool) -> str | None:
     for vector in correction.vector.reshape(correction.adc.channels, -1):
         largest = np.abs(vector[: len(adc.table)]).max()
         if largest > _LARGEST_VALUE:
-            return f"one level alone would give {largest:.3g} times full scale"
+            return f"one stage code alone would give {largest:.3g} times full scale"
         if np.abs(vector[entries_of(adc, "memory")]).max(initial=0) > _LARGEST_MEMORY:
             return "most of each residue would come from the sample before"
         if not judged:

@@ -286,7 +286,7 @@ def _look_up(path: Path, run: str | Run) -> Run:
 
 
 def check(bench: BenchSource, *, frequency: float | None = None, notify: bool = False) -> Check:
-    """Identify each instrument, then measure the direct gain, α, noise and distortion at a safe level.
+    """Identify each instrument, then measure the direct gain, α, noise and distortion at a safe amplitude.
 
     Parameters
     ----------

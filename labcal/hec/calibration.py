@@ -75,7 +75,7 @@ class Calibration:
     table_error_lsb : float or None
         The same for θ alone, without the terms.
     limit_lsb : float or None
-        The limit that the remaining error was held to.
+        The limit that was set on the remaining error.
     terms : tuple
         The errors beyond the table that were found, each with `kind`, `size_lsb` and `words`.
     before, after
@@ -157,7 +157,7 @@ class Calibration:
 
     @property
     def labels(self) -> list[str]:
-        """The name of each of θ's entries, such as `s2_l3` for level 3 of stage 2."""
+        """The name of each of θ's entries, such as `s2_l3` for code 3 of stage 2."""
         return self.correction.labels
 
     @property

@@ -53,7 +53,7 @@ def covered_range(y: Floats) -> tuple[float, float]:
 
 
 def scored_range(covered: tuple[float, float]) -> tuple[float, float]:
-    """The part of a covered range over which the peak error is stated."""
+    """The part of a covered range over which the peak error is given."""
     low, high = max(covered[0], -SCORED_SPAN), min(covered[1], SCORED_SPAN)
     mostly_inside = high - low > (covered[1] - covered[0]) / 2
     return (low, high) if mostly_inside else covered

@@ -24,7 +24,7 @@ REFERENCE_C = 25.0  # where the stated mismatches hold
 _USUAL_PER_KELVIN = Change.model_construct(gain_error=1e-5, dac_error=0.005)
 _USUAL_PER_VOLT = Change.model_construct(gain_error=0.003, dac_error=1.5)
 _DUD_NOISE = 2.5  # times a sound chip's: enough to miss a limit, and not to be refused
-_WORKS_DOWN_TO = 0.5  # of the nominal supply; below it every stage reports its lowest level
+_WORKS_DOWN_TO = 0.5  # of the nominal supply; below it every stage reports its lowest code
 _BURST_SAMPLES, _BURST_PERIOD = 300, 1000  # bursts stand in for every kind of modulation
 _OTHER_SIGNAL_CYCLES = 0.37  # of an added signal, to each of the wanted one's
 _ONE_CYCLE = np.linspace(0, 2 * np.pi, 256)
