@@ -191,9 +191,8 @@ def check_no_control_lines(table: Table, choice: Choice, adc: Adc | None) -> Non
     """Refuse to take a clock or a flag as data, going by the names and, without an ADC file, by how it toggles."""
     named = [j for j in choice.data if table.names[j]]
     others = [j for j in named if _CONTROL_LINE.fullmatch(table.names[j])]
-    buses = _buses(table, named).values()
-    if adc is None and any(len(bus) >= FEWEST_BITS for bus in buses):
-        in_a_bus = {j for bus in buses if len(bus) > 1 for j in bus}
+    in_a_bus = {j for bus in _buses(table, named).values() if len(bus) >= FEWEST_BITS for j in bus}
+    if adc is None and in_a_bus:
         others += [j for j in named if j not in (*in_a_bus, *others) and not _UNNUMBERED_BIT.search(table.names[j])]
     if others:
         data = _by_names(table, [j for j in choice.data if j not in others], choice.data)

@@ -215,6 +215,19 @@ def test_hdf5_after_a_large_user_block_of_text(tmp_path):
     assert np.array_equal(read_values(tmp_path / "c.h5", CaptureOptions()).values, CODES)
 
 
+def test_two_numbered_phases_are_not_bits_of_the_bus_beside_them(tmp_path):
+    path = written(tmp_path, [f"{NAMES},phi1,phi2", *lines(*BITS.T, INDEX % 2, 1 - INDEX % 2)])
+    with pytest.raises(InputError, match=r"column 11 \(phi1\), 12 \(phi2\) holds no data"):
+        labcal.measure(path)
+
+
+def test_thousands_separators_are_named_as_the_cause(tmp_path):
+    rows = [f'"{1_000_000 + code:,}"' for code in CODES]
+    with pytest.raises(InputError, match=r"thousands separators.*--decimal point"):
+        values(tmp_path, rows)
+    assert np.array_equal(values(tmp_path, rows, decimal="point").values, 1_000_000 + CODES)
+
+
 def test_the_noise_on_a_dc_input_is_not_taken_for_reversed_bits(tmp_path):
     adc = labcal.load_adc("paper-13b")
     codes = ideal_codes(adc, adc.lsb * np.random.default_rng(0).normal(1027.5, 0.3, 2048))

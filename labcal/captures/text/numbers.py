@@ -143,7 +143,9 @@ def _complaint(row: int, cell: str, radix: Radix) -> CellError:
     if radix != "dec" and _digits(cell, radix):
         return CellError(row, f"the cell is wider than the limit of {MAX_CELL_BITS} bits.", is_damage=False)
     complaint = f"{cell[:_QUOTED]!r} is not a {RADIX_NAMES[radix]} number."
-    if is_word(cell):
+    if radix == "dec" and _GROUPED.fullmatch(cell):
+        complaint += " If it has thousands separators, give the decimal sign: --decimal point or comma."
+    elif is_word(cell):
         complaint += " If the column is in another base, say so with --radix."
     return CellError(row, complaint)
 
