@@ -80,6 +80,8 @@ class MismatchMeter:
         self._slopes = vector_of_table(adc, np.transpose(slopes))
         self._dac_errors = [self._dac_error_map(stage) for stage in range(self._stages)]
         self._cubics = [self._cubic_map(stage) for stage in range(self._stages)]
+        maps = [self._slopes, *self._dac_errors, *self._cubics]  # one product with them all is the quickest
+        self._maps, self._map_ends = np.hstack(maps), np.cumsum([each.shape[1] for each in maps[:-1]])
         self.quantities: list[Quantity] = []
         for stage in range(self._stages):
             self._add_quantities(stage)
@@ -132,14 +134,14 @@ class MismatchMeter:
 
     def signed(self, vectors: Floats) -> Floats:
         """For each row of `vectors`, a row with the `columns` of each quantity."""
-        slopes = _by_columns(vectors, self._slopes)
+        slopes, *mapped = np.hsplit(_by_columns(vectors, self._maps), self._map_ends)
         gain, parts = slopes[:, :1], []
-        for stage, (dac_errors, cubic) in enumerate(zip(self._dac_errors, self._cubics, strict=True)):
+        for stage, (dac_errors, cubic) in enumerate(zip(mapped[: self._stages], mapped[self._stages :], strict=True)):
             own, later = slopes[:, [stage]], slopes[:, [stage + 1]]
-            linear, cubed = np.hsplit(_by_columns(vectors, cubic) / gain, 2)
+            linear, cubed = np.hsplit(cubic / gain, 2)
             parts.append(own / (later * (1 + linear)) - 1)
-            parts.append(_by_columns(vectors, dac_errors) / (own * self.adc.lsb))
-            if cubic.any():  # the terms read the residue through the later stages' table
+            parts.append(dac_errors / (own * self.adc.lsb))
+            if self._cubics[stage].any():  # the terms read the residue through the later stages' table
                 parts.append(3 * cubed * (later / gain) ** 2)
         return np.hstack(parts)
 

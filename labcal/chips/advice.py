@@ -101,9 +101,9 @@ def _when_to_recalibrate(state: HealthState, dated: bool) -> str:
 def _failed(run: Run) -> tuple[str, str]:
     if run.status == "error":
         advice = f"Fix the cause, then continue with `labcal resume {run.id}`."
-        return f"Not known: run {run.id} ended with an error: {run.message}", advice
+        return f"Its state is not known: run {run.id} ended with an error: {run.message}", advice
     advice = f"Do not rely on its calibration until you know why: see `labcal report {run.id}`."
-    return f"Not shown to be in spec: run {run.id} failed: {run.message}", advice
+    return f"Run {run.id} failed: {run.message}", advice
 
 
 def _trouble(state: HealthState) -> tuple[str, str] | None:
@@ -112,15 +112,15 @@ def _trouble(state: HealthState) -> tuple[str, str] | None:
     if health == "failed" and failure:
         return _failed(failure)
     if run.status == "interrupted":
-        return f"Not known: run {run.id} was interrupted.", f"Continue it with `labcal resume {run.id}`."
+        return f"Its state is not known: run {run.id} was interrupted.", f"Continue it with `labcal resume {run.id}`."
     if state.silent_since is not None:
-        opening = f"Not known: run {run.id} has reported nothing since {minute(state.silent_since)}."
-        return opening, "Look at the bench's computer, and at its mirror if this store is one."
+        opening = f"Its state is not known: run {run.id} has reported nothing since {minute(state.silent_since)}."
+        return opening, "Check the bench's computer. If this store is a mirror, also check the bench's network."
     if state.outage:
-        opening = f"Not known: the bench has not answered since {minute(state.outage.time)}."
+        opening = f"Its state is not known: the bench has not answered since {minute(state.outage.time)}."
         return f"{opening} {state.outage.message}", "Check the instrument's power and cable."
     if state.untracked:
-        return f"Not known: {state.untracked.message}", "Check that the input signal is there and covers the range."
+        return f"Its state is not known. {state.untracked.message}", "Check that the input signal is there and covers the range."
     if health == "out-of-limit":
         opening = f"Out of spec, and run {failure.id} failed: {failure.message}" if failure else "Out of spec."
         return opening, "Recalibrate now, with a foreground step."

@@ -39,7 +39,7 @@ _RECALIBRATING = "Nothing at the bench: labcal recalibrates by itself. Export th
 _OUTAGE_ADVICE = {
     "bench": "Check the instrument's power and cable. The run continues by itself once it answers.",
     "thermometer": "Check the thermometer's power and cable. The run continues without temperatures.",
-    "store": "Close the program that holds the store. The run keeps its rows in memory until then.",
+    "store": "Close the program that has locked the store. The run keeps its rows in memory until then.",
 }
 _OTHER_ADVICE = _OUTAGE_ADVICE["bench"]
 _Ending = tuple[Severity, str, str]

@@ -15,6 +15,7 @@ from labcal.store.reader import Run, StoreReader
 MAX_WHOLE_UPDATES = 150_000  # `drift` then takes about 450 MB, with terms
 _BUCKET = PAGE // 8  # updates that one sampled row, and one mean, stand for
 _WHOLE_PAGES = 20  # for the Allan deviation at short times
+_REUSED_BYTES = 30 * 2**20
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -48,6 +49,9 @@ def condense(
     averages : list of Series
         For the Allan deviation: some whole pages, and then the means of all the updates, a bucket at a time.
     """
+    # Once glibc has freed an array of this size, it reuses the memory of smaller ones. Otherwise it would return each
+    # page's memory to the system and ask for it again, which takes a fifth of the time.
+    np.empty(_REUSED_BYTES, dtype=np.uint8)
     layout = empty_history(store, runs)
     stride = math.ceil(sum(run.updates for run in runs) / (PAGE * _WHOLE_PAGES))
     kept, stretches, means, room = [], [], [], MAX_WHOLE_UPDATES // 2

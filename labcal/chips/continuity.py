@@ -87,7 +87,7 @@ def check_same_kind(store: StoreReader, runs: Sequence[Run], *, simulated: bool)
         return
     stored, present = ("real", "simulated") if simulated else ("simulated", "real")
     raise InputError(
-        f"{store.path} holds runs of a {stored} chip {runs[0].serial!r}, and this one is {present}. "
+        f"{store.path} has runs of a {stored} chip {runs[0].serial!r}, and this one is {present}. "
         "Give it another `serial`, or use another --store."
     )
 

@@ -270,7 +270,7 @@ def _is_long(runs: Sequence[Run]) -> bool:
 
 
 def latest_drift(store: StoreReader, runs: Sequence[Run]) -> tuple[float, float]:
-    """For a run whose stored drift will not do: the LSB since the calibration in force, and when that was made."""
+    """For a run whose stored drift cannot be used: the LSB since the calibration in force, and when that was made."""
     may_hold_a_swap = any(store.latest_event(run.id, "step-change") for run in runs)
     chip = load_chip(store, runs, most=_LONG_HISTORY if may_hold_a_swap else 1)
     return float(DriftAnalysis(chip).curve(np.array([len(chip.history) - 1])).lsb[0]), chip.in_force[-1].time

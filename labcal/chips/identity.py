@@ -63,7 +63,7 @@ class ChipRuns:
 def check_label(kind: str, label: object) -> None:
     """Refuse a serial or a lot's name that could not be shown on one line."""
     if not (isinstance(label, str) and label.strip() and label.isprintable() and len(label) <= _LONGEST_LABEL):
-        raise InputError(f"The {kind} {label!r:.40} will not do. Give one line of up to {_LONGEST_LABEL} characters.")
+        raise InputError(f"The {kind} {label!r:.40} is not valid. Give one line of up to {_LONGEST_LABEL} characters.")
 
 
 class ChipFinder:

@@ -258,7 +258,7 @@ def demo_picture(
         axes["inl"], "INL over the band", [("before", x, inl["before"], BEFORE), ("after", x, inl["after"], AFTER)]
     )
     closer = [("foreground, frozen", x, inl["frozen"], THIRD), ("tracked", x, inl["after"], AFTER)]
-    plot_errors(axes["left"], "The same, closer, after the drift", closer)
+    plot_errors(axes["left"], "INL after the drift, in detail", closer)
     sides: list[Line] = [
         (side, np.arange(len(spectra[side].dbfs)) / len(spectra[side].values), spectra[side].dbfs, colour)
         for side, colour in (("before", BEFORE), ("after", AFTER))

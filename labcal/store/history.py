@@ -155,10 +155,12 @@ class History:
     def vectors(self, rows: slice | Ints) -> Floats:
         """The `Correction.vector` of each of some updates, as rows."""
         ideal, from_theta = np.split(_vector_model(self.adc, self.stages, self.selection), [1])
-        vectors = self.gain[rows, None] * (ideal + self.theta[rows] @ from_theta)
+        columns = from_theta.T @ self.theta[rows].T  # one for each update, since the terms are then added row by row
+        columns += ideal.T
+        columns *= self.gain[rows]
         if self.terms is not None:
-            vectors[:, self._term_columns] += self.terms[rows]
-        return vectors
+            columns[self._term_columns] += self.terms[rows].T
+        return np.asarray(columns.T)
 
     @cached_property
     def _term_columns(self) -> Ints:

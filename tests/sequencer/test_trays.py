@@ -25,7 +25,7 @@ def test_ranges_of_serials():
         ({"serials": "A, B, A"}, "twice"),
         ({"serials": []}, "from 1 to"),
         ({"serials": ["A", "B\nC"]}, "is not valid"),
-        ({"lot": " "}, "will not do"),
+        ({"lot": " "}, "is not valid"),
     ],
 )
 def test_a_wrong_tray_is_refused_before_the_first_chip(store, keys, message):
