@@ -74,7 +74,7 @@ def pages() -> None:
         threading.Thread(target=view.run, daemon=True).start()
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         for name, address, height, last_drawn in (
-            ("report", "report?of=SIM-AGEING", 1830, "img"),
+            ("report", "report?of=SIM-AGEING", 1850, "img"),
             ("live-overview", "", 640, ".card"),
             ("live-view", "chip?serial=SIM-AGEING", 1220, "#against-temperature svg"),
         ):

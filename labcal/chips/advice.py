@@ -120,7 +120,8 @@ def _trouble(state: HealthState) -> tuple[str, str] | None:
         opening = f"Its state is not known: the bench has not answered since {minute(state.outage.time)}."
         return f"{opening} {state.outage.message}", "Check the instrument's power and cable."
     if state.untracked:
-        return f"Its state is not known. {state.untracked.message}", "Check that the input signal is there and covers the range."
+        opening = f"Its state is not known. {state.untracked.message}"
+        return opening, "Check that the input signal is there and covers the range."
     if health == "out-of-limit":
         opening = f"Out of spec, and run {failure.id} failed: {failure.message}" if failure else "Out of spec."
         return opening, "Recalibrate now, with a foreground step."
