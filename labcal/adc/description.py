@@ -101,9 +101,9 @@ class Sar:
 
     @classmethod
     def of_back_end(cls, first: int, column: Stage) -> "Sar":
-        """A back end with many levels, as a search that halves the remaining levels with each bit.
+        """A back end with many codes, as a search that halves the remaining codes with each bit.
 
-        The weights are binary if the number of levels is a power of two. For 1,027 levels they are 513, 257, 128, 64
+        The weights are binary if the number of codes is a power of two. For 1,027 codes they are 513, 257, 128, 64
         … 2, 1, 1.
         """
         weights, remaining = [], column.levels
@@ -114,7 +114,7 @@ class Sar:
 
     @cached_property
     def decisions(self) -> Codes:
-        """The bits of each level of a back end from `of_back_end`, with one row per level."""
+        """The bits of each code of a back end from `of_back_end`, with one row per code."""
         remaining = 1 + int(sum(self.weights))
         rest = np.arange(remaining)
         bits = []
@@ -154,7 +154,7 @@ class Sar:
         return self.column is None and self.span > 2 * max(self.weights) * (1 + _ROUNDING)
 
     def as_stages(self) -> tuple[Stage, ...]:
-        """A SAR is a pipeline of two-level stages whose gains are the ratios of successive weights."""
+        """A SAR is a pipeline of one-bit stages whose gains are the ratios of successive weights."""
         value = self.weights[0] / self.span
         gain = self.gain or self.span / self.finest  # by default the residue just fills the next stage's range
         following = [*self.weights[1:], self.weights[0] / gain]
@@ -208,12 +208,12 @@ class Adc:
 
     @cached_property
     def levels(self) -> Ints:
-        """How many levels each stage has."""
+        """How many codes each stage has."""
         return np.array([stage.levels for stage in self.stages], dtype=np.int64)
 
     @cached_property
     def starts(self) -> Ints:
-        """Where each stage begins in a flat table of all stages' levels; the last entry is its length."""
+        """Where each stage begins in a flat table of all stages' codes; the last entry is its length."""
         return np.concatenate([[0], np.cumsum(self.levels)]).astype(np.int64)
 
     @cached_property
@@ -223,7 +223,7 @@ class Adc:
 
     @cached_property
     def table(self) -> Floats:
-        """What each level of each stage adds to the uncorrected output y."""
+        """What each code of each stage adds to the uncorrected output y."""
         return np.concatenate([np.array(s.values) * w for s, w in zip(self.stages, self.scales, strict=True)])
 
     @cached_property
@@ -233,7 +233,7 @@ class Adc:
 
     @cached_property
     def steps(self) -> Floats:
-        """What one level of each stage is worth in the output; negative for a dither bit."""
+        """What a step of one code is worth for each stage in the output; negative for a dither bit."""
         return np.asarray(self.table[self.starts[:-1] + 1] - self.table[self.starts[:-1]])
 
     @cached_property
@@ -288,7 +288,7 @@ class Adc:
         return same_levels and self.channels == other.channels and np.array_equal(self.scales, other.scales)
 
     def checked(self, codes: object, source: str = "the record", first_row: int = 0) -> Codes:
-        """`codes` as contiguous bytes, one per stage, once each is known to name a level. Kernels rely on this.
+        """`codes` as contiguous bytes, one per stage, once each is known to be possible. Kernels rely on this.
 
         A back end of over 8 bits may come as one column, or with a column for each bit.
         """
@@ -308,7 +308,7 @@ class Adc:
         return np.hstack([array[:, :ahead].astype(np.uint8), bits])
 
     def lookup(self, table: Floats, codes: object) -> Floats:
-        """The sum over stages of a flat table's entry for each stage's active level."""
+        """The sum over stages of a flat table's entry for each stage's code."""
         return self.lookup_checked(table, self.checked(codes))
 
     def lookup_checked(self, table: Floats, checked: Codes) -> Floats:

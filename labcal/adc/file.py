@@ -18,7 +18,7 @@ from labcal.config.model import Count, Frequency, Ratio, Section, Text, Voltage,
 from labcal.config.yamlfile import locate
 
 _MAX_BITS = 24
-_MAX_STAGE_BITS = 8  # a level's index must fit a byte; a wider back end is split into its bits
+_MAX_STAGE_BITS = 8  # a stage code must fit a byte; a wider back end is split into its bits
 _MAX_BACK_END_BITS = 14
 
 
@@ -83,13 +83,13 @@ class _StageEntry(Section):
         if self.coding not in (None, "index"):
             raise ValueError("give `coding` or `codes`, not both")
         if len(codes) != stage.levels or len(set(codes)) != stage.levels:
-            raise ValueError(f"`codes` must list {stage.levels} different numbers, from the lowest level up")
+            raise ValueError(f"`codes` must list {stage.levels} different numbers, in the order of a rising input")
         if max(codes) >> field_width(replace(stage, field=self.field)) and (self.field or self.wide):
             raise ValueError(f"the code {max(codes)} has more bits than the stage")
 
     @property
     def wide(self) -> bool:
-        """Whether it has too many levels for one byte, and so is split into bits."""
+        """Whether it has too many codes for one byte, and so is split into bits."""
         return not self.weights and self.design().levels > 2**_MAX_STAGE_BITS
 
     def design(self) -> Stage:
@@ -164,7 +164,7 @@ def _check_lengths(weights: list[float] | None, *lists: Sequence[object] | None)
 def _bits_of(
     sar: Sar, delays: list[int], inversions: list[bool], coding: Coding, field: tuple[int, int] | None = None
 ) -> list[Stage]:
-    """The two-level stages of a SAR. A list with one value holds for all of them."""
+    """The one-bit stages of a SAR. A list with one value applies to all of them."""
     return [
         replace(
             bit,
@@ -217,7 +217,9 @@ def adc_from_document(document: yamlfile.Document) -> Adc:
     if any(entry.wide for entry in spec.entries[:-1]):
         raise document.error(key, f"only the last stage may have more than {_MAX_STAGE_BITS} bits")
     if any(entry.levels and entry.gain is None for entry in spec.entries[:-1]):
-        raise document.error(key, "`levels` are 1/gain apart, so give `gain` too; only the last stage needs none")
+        raise document.error(
+            key, "with `levels`, give `gain` too, since the codes are 1/gain apart; only the last stage needs none"
+        )
     stages, sars = spec.parts()
     weights = tuple(spec.weights) if spec.weights else None
     adc = Adc(
@@ -238,7 +240,7 @@ def adc_from_document(document: yamlfile.Document) -> Adc:
             key, f"an ADC has 2 to {MAX_STAGES} stages, the flash and each SAR bit included, not {count}"
         )
     if adc.starts[-1] > MAX_TOTAL_LEVELS or not adc.lsb >= 2.0 ** (1 - _MAX_BITS):
-        raise document.error(key, f"past the limit of {_MAX_BITS} bits or {MAX_TOTAL_LEVELS} levels in all")
+        raise document.error(key, f"past the limit of {_MAX_BITS} bits or {MAX_TOTAL_LEVELS} stage codes in all")
     if adc.columns[-1].levels > 2**_MAX_STAGE_BITS and adc.columns[-1].coding == "thermometer":
         raise document.error(key, "a back end this wide cannot be thermometer-coded; give it `coding: index`")
     fields = sorted(column.field for column in adc.columns if column.field)

@@ -1,6 +1,6 @@
 """How a chip reports its decisions: each stage's code map, its delay, and its place in a packed word.
 
-The rest of labcal works with decoded stage codes, which count a stage's levels from 0 and are aligned in time. This
+The rest of labcal works with decoded stage codes, which count from 0 for the lowest and are aligned in time. This
 module converts between those and the numbers that the chip reports.
 """
 
@@ -18,7 +18,7 @@ _LONGEST_SHIFT = 63  # of a signed 64-bit number; a longer shift is undefined
 
 
 def code_map(stage: Stage) -> tuple[int, ...]:
-    """The number that the chip reports for each level from the lowest, unsigned in `field_width` bits."""
+    """The number that the chip reports for each stage code from 0, unsigned in `field_width` bits."""
     width, levels = field_width(stage), range(stage.levels)
     if stage.codes:
         codes = list(stage.codes)
@@ -68,7 +68,7 @@ def _decode_numbers(stage: Stage, numbers: Ints) -> Ints:
 
 
 def is_index_coded(stage: Stage) -> bool:
-    """Whether the chip reports the index of the level itself."""
+    """Whether the chip reports the stage code itself."""
     return stage.coding == "index" and not (stage.codes or stage.invert or stage.lsb_first)
 
 

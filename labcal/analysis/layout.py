@@ -187,9 +187,9 @@ class _Column:
     distinct, numbers : ndarray
         The different numbers in rising order, and for each row the index of its number among them.
     decodings : dict of Stage to ndarray
-        For each coding in which all numbers are possible, the level that each of `distinct` stands for.
+        For each coding in which all numbers are possible, the stage code that each of `distinct` stands for.
     step : float
-        What one level adds to the output.
+        What a step of one code adds to the output.
     """
 
     def __init__(self, reading: Reading, index: int) -> None:
@@ -203,7 +203,7 @@ class _Column:
         self.decodings = self.possible(_named_codings(self.stage, is_bit=self.is_bit))
 
     def possible(self, stages: Sequence[Stage]) -> dict[Stage, Ints]:
-        """The level of each distinct number under each of these codings, where all are possible."""
+        """The stage code of each distinct number under each of these codings, where all are possible."""
         decodings = {}
         for stage in stages:
             levels = decode_stage(stage, self.distinct).astype(np.int64)
@@ -228,7 +228,7 @@ class _Column:
         return max(float((line @ fit.residual) ** 2 / (line @ line + 1)) for line in lines)
 
     def possible_features(self, rows: Ints) -> list[Floats]:
-        """The regressors of a table; or, for a stage with many levels, a straight line for each possible coding."""
+        """The regressors of a table; or, for a stage with many codes, a straight line for each possible coding."""
         numbers, count = self.numbers[rows], len(self.distinct)
         if count <= LARGEST_TABLE:
             return [stage_features(numbers, count)]
@@ -427,7 +427,7 @@ def _decode(
 
 
 def _slope(column: _Column, table: StageTable) -> float:
-    """How much the first stage's table rises with each level, in the polarity that the ADC file states."""
+    """How much the first stage's table rises with each code, in the polarity that the ADC file states."""
     decodings = column.possible([*column.decodings, *_listed_coding(column, table, 1)])
     same_polarity = [
         levels[: len(table.values)] for stage, levels in decodings.items() if stage.invert == column.stage.invert
@@ -442,7 +442,7 @@ def _slope(column: _Column, table: StageTable) -> float:
 
 
 def _listed_coding(column: _Column, table: StageTable, step: float) -> list[Stage]:
-    """The stage with `codes` in the order of its table, if every level was seen."""
+    """The stage with `codes` in the order of its table, if every code was seen."""
     stage = column.stage
     if column.is_bit or table.codes_seen != stage.levels or stage.levels > LARGEST_TABLE or column.distinct[0] < 0:
         return []

@@ -6,7 +6,7 @@ reports, can reproduce the tone:
     cos(ωn + φ) ≈ Σ_j T_j[c_j[n]] + (offset, harmonics and phase drift of the source)
 
 The tables are free, so neither the chip's mismatches nor the stages' codings add to the residual. If a stage is decoded
-correctly, its table rises by one nominal step for each level. If it is a clock early or late, its table is flat.
+correctly, its table rises by one nominal step for each code. If it is a clock early or late, its table is flat.
 """
 
 import math

@@ -30,7 +30,7 @@ BOARDS = {
   options:
     request: "TEXT:DATA? {samples}"   # the line that makes your board send a record
     end: done                # the line that follows the record; delete this if there is none
-  # capture: {raw: u32le}    # if the board sends binary words
+  # capture: {raw: u32le}    # if the board sends binary words; or {radix: hex}
 """,
     ),
     "function": (

@@ -368,7 +368,7 @@ def _buses(table: Table, columns: list[int]) -> dict[tuple[str, str], dict[int, 
 
 
 def _is_possible(order: list[int], values: dict[int, Floats], adc: Adc | None) -> bool:
-    """Whether no column, in this order, spans more levels than its stage has."""
+    """Whether no column, in this order, spans more codes than its stage has."""
     if adc is None or len(order) != len(adc.columns):
         return all(np.ptp(values[column]) <= 1 for column in order)
     return all(np.ptp(values[column]) < stage.levels for column, stage in zip(order, adc.columns, strict=True))

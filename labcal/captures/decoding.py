@@ -124,7 +124,7 @@ def _check_codes(table: Table, reading: _TableReading) -> None:
             first_wrong.append((int(np.argmax(wrong)), j))
     if first_wrong:
         row, j = min(first_wrong)
-        problem = f"{reading.columns[j][row]} is no code of stage {j + 1}, which has {stages[j].levels} levels."
+        problem = f"{reading.columns[j][row]} is no code of stage {j + 1}, which has {stages[j].levels} codes."
         raise ImpossibleCode(table.error(row, reading.places[j], problem), _general_advice(reading))
 
 

@@ -8,6 +8,7 @@ stages:                      # most significant first; the last is the flash
 # enob: 11                   # what it is designed to reach, if far from its bits: sets the limit on the error
 # channels: 4                # if it is time-interleaved
 
-# Only if the chip does not report each stage as a level index from 0, all on the same clock:
-# coding: signed             # or thermometer
+# Only if the stages do not report codes that count from 0, all on the same clock.
+# `labcal identify` finds such keys from one capture of a sine.
+# coding: signed             # or thermometer, or gray
 # skew: 1                    # each stage arrives this many clocks after the one before
