@@ -3,6 +3,9 @@
 `pages` needs Chromium. docs/demo.png comes from `labcal demo`, and docs/paper.png and docs/level.png from benchmarks.
 """
 
+import base64
+import io
+import re
 import shutil
 import subprocess
 import sys
@@ -13,9 +16,11 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.image import imread, imsave
 from playwright.sync_api import sync_playwright
 
 import labcal
+from labcal.bench.starter import write_starter
 from labcal.live.server import LiveView
 from labcal.plots.axes import save
 from labcal.sim.cases import ROUGH
@@ -54,6 +59,16 @@ def fit() -> None:
     save(labcal.fit("paper-13b", *labcal.example_captures(), alpha=0.5).plot(), "docs/fit.png")
 
 
+def first_bench() -> None:
+    """The first two pictures of the report of the starter files' run, side by side."""
+    with tempfile.TemporaryDirectory() as folder:
+        bench, _, sequence, _ = write_starter(Path(folder), "command")
+        run = labcal.run(sequence, bench, store=Path(folder, "labcal.db"))
+        labcal.write_report(run, Path(folder, "report.html"))
+        found = re.findall(r"data:image/png;base64,([^\"]+)", Path(folder, "report.html").read_text("utf-8"))
+    imsave("docs/first-bench.png", np.hstack([imread(io.BytesIO(base64.b64decode(data))) for data in found[:2]]))
+
+
 def sweep() -> None:
     verify = {"verify": {"pairs": 16384, "limits": {"inl": {"max": "0.65 LSB"}}}}
     steps = ["foreground", {"sweep": {"over": {"temperature": [-40, 0, 25, 70, 125]}, "steps": [verify]}}]
@@ -87,6 +102,6 @@ def pages() -> None:
 
 
 if __name__ == "__main__":
-    pictures = {draw.__name__: draw for draw in (idea, measuring, fit, sweep, pages)}
+    pictures = {draw.__name__: draw for draw in (idea, measuring, fit, first_bench, sweep, pages)}
     for name in sys.argv[1:] or pictures:
         pictures[name]()

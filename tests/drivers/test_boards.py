@@ -11,7 +11,7 @@ from contextlib import closing, contextmanager, suppress
 import numpy as np
 import pytest
 from benches import needs_pty, socket_instrument
-from labcal_drivers import _board
+from labcal_drivers import _board, stream
 from lan_servers import lan_instrument
 
 import labcal
@@ -322,7 +322,9 @@ def test_a_stream_that_fails_is_quoted(reply, options, cause):
 
 
 @pytest.mark.parametrize(("line", "cause"), [(TEXT, "does not stop sending"), (b".\b", "stopped early")], ids=len)
-def test_a_stream_without_an_end_has_a_deadline(line, cause):
+def test_a_stream_without_an_end_has_a_deadline(monkeypatch, line, cause):
+    monkeypatch.setattr(stream, "_SURPLUS_TIMEOUTS", 4)
+
     def for_ever(lines, send):
         next(lines)
         while True:
