@@ -49,7 +49,7 @@ class GeneratorBase(ScpiInstrument):
         """The load first, since it rescales every voltage; then unit, shape and frequency."""
         raise NotImplementedError
 
-    def amplitude_commands(self, wave: Wave) -> list[str]:
+    def level_commands(self, wave: Wave) -> list[str]:
         raise NotImplementedError
 
     def read_back(self, wave: Wave) -> None:
@@ -126,7 +126,7 @@ class GeneratorBase(ScpiInstrument):
         self._set_amplitude(wave)
 
     def _set_amplitude(self, wave: Wave) -> None:
-        self.send(*self.amplitude_commands(wave))
+        self.send(*self.level_commands(wave))
         self.read_back(wave)
         self._wave = wave
         self._prepared = True
@@ -207,12 +207,12 @@ class FunctionGenerator(GeneratorBase):
             *load,
             self.setting(self.unit_header, "VPP"),
             self.setting(self.shape_header, "SIN"),
-            *self.amplitude_commands(wave),  # an earlier, larger amplitude may not fit the next two settings
+            *self.level_commands(wave),  # an earlier, larger amplitude may not fit the next two settings
             self.setting(self.offset_header, 0),
             self.setting(self.frequency_header, wave.frequency),
         ]
 
-    def amplitude_commands(self, wave: Wave) -> list[str]:
+    def level_commands(self, wave: Wave) -> list[str]:
         if wave.frequency is None:
             return [self.setting(self.offset_header, self.displayed(wave.volts))]
         return [self.setting(self.amplitude_header, self.displayed(2 * wave.volts))]

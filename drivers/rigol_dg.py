@@ -43,10 +43,10 @@ class RigolDg1000z(_Rigol, DcLevels):
         ":OUTP{n}:MODE NORM",  # not gated
     )
 
-    def amplitude_commands(self, wave: Wave) -> list[str]:
+    def level_commands(self, wave: Wave) -> list[str]:
         if wave.frequency is None:
             return [f":SOUR{self.channel}:APPL:DC 1,1,{wave.volts:.6f}"]  # the ones are required fillers
-        return super().amplitude_commands(wave)
+        return super().level_commands(wave)
 
     def dc_level(self) -> float:
         # In DC mode VOLT:OFFS? reads 0 whatever the voltage.

@@ -45,7 +45,7 @@ class RohdeSchwarzSmx(GeneratorBase):
     def shape_commands(self, wave: Wave) -> list[str]:
         return [f"SOUR:FREQ {wave.frequency:.15g}"]
 
-    def amplitude_commands(self, wave: Wave) -> list[str]:
+    def level_commands(self, wave: Wave) -> list[str]:
         return [f"SOUR:POW {self._dbm(wave):.2f}"]
 
     def read_back(self, wave: Wave) -> None:

@@ -56,7 +56,7 @@ class SiglentSdg2000x(DcLevels):
         sine = f"{channel}:BSWV WVTP,SINE,FRQ,{wave.frequency:.15g},OFST,0"
         return [load, sine, f"{channel}:HARM HARMSTATE,OFF"]  # it accepts this only while it gives a sine
 
-    def amplitude_commands(self, wave: Wave) -> list[str]:
+    def level_commands(self, wave: Wave) -> list[str]:
         if wave.frequency is None:
             return [f"C{self.channel}:BSWV OFST,{wave.volts:.6f}"]
         return [f"C{self.channel}:BSWV AMP,{2 * wave.volts:.6f}"]

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from labcal.adc.description import Adc
-from labcal.adc.terms import KINDS, Kind, entries_of, vector_labels
+from labcal.adc.terms import KINDS, Kind, coefficients_of, entries_of, vector_labels
 from labcal.adc.terms.static import FrontEnd
 from labcal.arrays import Floats
 from labcal.config.units import format_si
@@ -27,11 +27,6 @@ _MOST_WEIGHT_RATIO = 1.6  # exchanged columns give 2 or more
 _TELLING_STEP_LSB = 8  # a smaller step's weight may be lost in noise
 
 
-def _coefficients(adc: Adc, vector: Floats, kind: Kind) -> dict[str, float]:
-    labels = vector_labels(adc)
-    return {labels[entry]: float(vector[entry]) for entry in entries_of(adc, kind)}
-
-
 def _sizes_lsb(adc: Adc, vector: Floats, inl: Floats) -> dict[Kind, float]:
     """The peak effect of each kind of term that `vector` has."""
     present = {kind: entries for kind in KINDS if vector[entries := entries_of(adc, kind)].any()}
@@ -42,7 +37,7 @@ def found_terms(adc: Adc, vector: Floats, inl: Floats, alternatives: Sequence[Fl
     """The kinds of term in `vector`. `inl` gives a vector's values at some inputs, less the best straight line."""
     found = []
     for kind, size_lsb in _sizes_lsb(adc, vector, inl).items():
-        term = FoundTerm(kind, size_lsb, KINDS[kind].describe(adc, _coefficients(adc, vector, kind)))
+        term = FoundTerm(kind, size_lsb, KINDS[kind].describe(adc, coefficients_of(adc, vector, kind)))
         if not all(other[entries_of(adc, kind)].any() for other in alternatives):
             term = replace(term, words=f"{term.words}; but another cause fits nearly as well")
         found.append(term)
@@ -117,7 +112,7 @@ def assumptions_of(result: FitResult, settings: Settings, kinds: Collection[Kind
     elif FrontEnd.name not in kinds:
         assumptions.append("The scaled path is assumed not to distort.")
     if FrontEnd.name in kinds:
-        second, third = FrontEnd.harmonics(_coefficients(result.adc, result.vector, FrontEnd.name))
+        second, third = FrontEnd.harmonics(coefficients_of(result.adc, result.vector, FrontEnd.name))
         in_the_path = math.hypot(second * (1 - result.alpha), third * (1 - result.alpha**2))
         assumptions.append(
             f"The front-end term is assumed to be the chip's. Distortion of {20 * math.log10(in_the_path):.0f} dBc in "

@@ -23,7 +23,16 @@ import numpy as np
 
 from labcal.adc.description import Adc
 from labcal.adc.ramp import Grid, band_signals, ideal_codes
-from labcal.adc.terms import KINDS, design_rows, dynamic_entries, entries_of, entries_where, terms_of, vector_of_table
+from labcal.adc.terms import (
+    KINDS,
+    coefficients_of,
+    design_rows,
+    dynamic_entries,
+    entries_of,
+    entries_where,
+    terms_of,
+    vector_of_table,
+)
 from labcal.adc.terms.kind import Term
 from labcal.arrays import Codes, Floats
 from labcal.hec import screening
@@ -235,6 +244,10 @@ class FitResult:
     def alternatives(self) -> list[Floats]:
         """Other corrections that may be the right one."""
         others = [*self.posterior.alternatives, *self.groups[0].alternatives(self.posterior)]
+        found = {kind: coefficients_of(self.adc, self.vector, name) for name, kind in KINDS.items()}
+        doubtful = [label for kind, coefficients in found.items() for label in kind.doubtful(coefficients)]
+        if doubtful and not is_a_band(self.groups):
+            others.append(self.posterior.without(doubtful))
         return [self.chip.vector(other) for other in others]
 
     @cached_property

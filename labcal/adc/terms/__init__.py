@@ -69,6 +69,12 @@ def entries_of(adc: Adc, *kinds: Kind) -> Ints:
     return entries_where(adc, [term.kind in kinds for term in terms_of(adc)])
 
 
+def coefficients_of(adc: Adc, vector: Floats, kind: Kind) -> dict[str, float]:
+    """The coefficients of one kind in a channel's vector, by label."""
+    pairs = zip(terms_of(adc), vector[len(adc.table) :].tolist(), strict=False)
+    return {term.label: coefficient for term, coefficient in pairs if term.kind == kind}
+
+
 def dynamic_entries(adc: Adc) -> Ints:
     """Where the coefficients of the kinds that depend on the frequency lie in a channel's vector."""
     return entries_of(adc, *(name for name, kind in KINDS.items() if kind.dynamic))

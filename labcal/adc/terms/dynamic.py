@@ -67,6 +67,11 @@ class Reference(TermKind):
         droop = math.fsum(coefficients.values())
         return f"the gain is {abs(droop):.3%} {'lower' if droop > 0 else 'higher'} after samples at full scale"
 
+    def doubtful(self, coefficients: Mapping[str, float]) -> list[str]:
+        """Every sample's load pulls the reference the same way, so averages that cancel are no droop."""
+        cancel = min(coefficients.values()) < 0 < max(coefficients.values())
+        return [label for label in coefficients if cancel and label.startswith("y*L")]
+
 
 class Skew(TermKind):
     """An interleaved channel that samples early or late: d.

@@ -91,6 +91,10 @@ class TermKind(ABC):
     def describe(self, adc: Adc, coefficients: Mapping[str, float]) -> str:
         """What these coefficients, by label, say about the chip."""
 
+    def doubtful(self, coefficients: Mapping[str, float]) -> list[str]:
+        """The labels of terms that, with these coefficients from one tone, may only imitate another error."""
+        return []
+
 
 def output(adc: Adc) -> StageSum:
     """The output y of the table."""
