@@ -14,7 +14,7 @@ from labcal.adc.correction import Selection
 from labcal.analysis.ends import usable_span
 from labcal.analysis.sine import fit_sine
 from labcal.api.applying import corrected
-from labcal.api.captures import AdcSource, Capture, described_by, record_of, records_in, usable_group
+from labcal.api.captures import AdcSource, Capture, described_by, record_of, records_in, usable_records
 from labcal.captures.options import CaptureOptions
 from labcal.clock import iso_time
 from labcal.errors import CalibrationError, InputError
@@ -194,8 +194,10 @@ def fit_band(
     groups: list[RecordGroup] = []
     notes: list[str] = []
     for direct, scaled in tones:
-        group, warnings = usable_group(direct, scaled, adc, options, aligned=pairing == "aligned")
-        groups.append(group)
+        direct_records, scaled_records, warnings = usable_records(
+            direct, scaled, adc, options, aligned=pairing == "aligned"
+        )
+        groups.append(RecordGroup(direct_records, scaled_records))
         notes += warnings
     files = {}
     for path, given in zip(("direct", "scaled"), zip(*tones, strict=True), strict=True):

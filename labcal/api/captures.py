@@ -20,7 +20,6 @@ from labcal.captures.options import CaptureOptions
 from labcal.captures.reader import Capture as Capture
 from labcal.captures.reader import DecodedCodes, possible_readings, read_stages
 from labcal.errors import CalibrationError, InputError
-from labcal.hec.records import RecordGroup
 from labcal.hec.solver import on_one_thread
 from labcal.output import write_text
 
@@ -165,10 +164,10 @@ def records_in(capture: Capture) -> list[Capture]:
     return [*files]
 
 
-def usable_group(
+def usable_records(
     direct: Capture, scaled: Capture, adc: Adc, options: CaptureOptions | None, *, aligned: bool
-) -> tuple[RecordGroup, list[str]]:
-    """The records of one tone, without bad samples at their ends, and the warnings about them."""
+) -> tuple[list[Record], list[Record], list[str]]:
+    """The direct and the scaled records of one tone, without bad samples at their ends, and the warnings about them."""
     direct_captures, scaled_captures = records_in(direct), records_in(scaled)
     if len(direct_captures) != len(scaled_captures):
         raise InputError(
@@ -185,4 +184,4 @@ def usable_group(
         notes += [*first.warnings, *second.warnings, *left_out]
     if len(direct_records) > 1:
         logging.getLogger("labcal.files").info("Read %d files in each of these two folders.", len(direct_records))
-    return RecordGroup(direct_records, scaled_records), list(dict.fromkeys(notes))
+    return direct_records, scaled_records, list(dict.fromkeys(notes))

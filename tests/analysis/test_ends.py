@@ -4,7 +4,7 @@ from support import captured, pipeline
 
 import labcal
 from labcal.analysis.ends import usable_span
-from labcal.api.captures import usable_group
+from labcal.api.captures import usable_records
 
 
 def sine(cycles, samples=4096, phase=1.0):
@@ -57,8 +57,7 @@ def test_records_to_fit_lose_their_bad_ends_in_whole_turns(adc, channels, aligne
         scaled = direct.copy()
     direct[:6] = 0
     described = pipeline(2.5, 2.5, 2.5, 2.5, 2.5, 3, channels=channels)
-    group, notes = usable_group(direct, scaled, described, None, aligned=aligned)
-    (first,), (second,) = group.direct, group.scaled
+    (first,), (second,), notes = usable_records(direct, scaled, described, None, aligned=aligned)
     start = {1: 6, 4: 8}[channels]
     assert np.array_equal(first[:], direct[start:])
     assert np.array_equal(second[:], scaled[start:] if aligned else scaled)
