@@ -14,6 +14,7 @@ from labcal.adc.signals import SLOPE_REACH, slope_filter_response, unfolded
 from labcal.hec.fit import calibrate, make_tracker
 from labcal.hec.records import RecordGroup
 from labcal.hec.settings import Settings
+from labcal.sim.analog import Analog
 from labcal.sim.cases import CIRCUIT, REAL, ROUGH, SKEWED
 from labcal.sim.chip import FlippingLine, Mismatch
 from labcal.sim.scoring import band_error, peak_inl, pure_sine, two_tone_error, worst_sfdr
@@ -230,3 +231,20 @@ def test_a_wide_flash_is_not_taken_for_a_data_line_that_flips(bench, seed):
     adc, rng = pipeline(*[2.5] * 3, 6), np.random.default_rng(seed)
     chip = bench.chip(adc, rng)
     assert peak_inl(chip, labcal.fit(adc, *bench.records(chip, rng), 0.5).correction) < 0.5
+
+
+def test_reference_terms_that_cancel_at_one_tone_count_as_doubt():
+    """They imitate an error that no term models: here, memory of three clocks."""
+
+    class LongMemory(Analog):
+        def amplify(self, amplifier, linear, level, growth):
+            output = super().amplify(amplifier, linear, level, growth)
+            return output + 3e-4 * np.roll(output, 3) * (amplifier == 0)
+
+    for seed in range(4):
+        rng, bench = np.random.default_rng(seed), replace(ROUGH, frequency=0.1771)
+        chip = bench.chip(ADC, rng)
+        chip = replace(chip, analog=LongMemory(**vars(chip.analog)))
+        found = labcal.fit(ADC, *bench.records(chip, rng), 0.5, max_error_lsb=100)
+        near = tuple(np.divide(found.band_hz, ADC.sample_rate))
+        assert band_error(chip, found.correction, near) < max(found.remaining_error_lsb, 1)
