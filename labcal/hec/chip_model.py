@@ -20,7 +20,7 @@ from labcal.adc.correction import Correction, Selection
 from labcal.adc.description import Adc
 from labcal.adc.ramp import ideal_codes
 from labcal.adc.terms import KINDS, Kind, design_rows, entries_of, terms_of, vector_of_table, vector_size
-from labcal.adc.terms.kind import Term, residues
+from labcal.adc.terms.kind import Term, TermPrior, residues
 from labcal.arrays import Floats
 from labcal.hec.coverage import scored_range
 from labcal.hec.priors import Candidate, PooledPrior, Prior, PriorSet
@@ -98,9 +98,12 @@ class ChipModel:
     def _term_priors(self) -> list[Candidate]:
         columns = dict(zip(terms_of(self.adc), np.eye(vector_size(self.adc))[len(self.adc.table) :], strict=True))
         candidates = []
-        for prior, kind in dict.fromkeys((term.prior, term.kind) for term in self.terms if term.prior):
-            assert prior is not None
-            basis = np.transpose([columns[term] for term in self.terms if term.prior == prior])
+        members: dict[tuple[TermPrior, Kind], list[Floats]] = {}
+        for term in self.terms:
+            if term.prior:
+                members.setdefault((term.prior, term.kind), []).append(columns[term])
+        for (prior, kind), own in members.items():
+            basis = np.transpose(own)
             candidate = Candidate(
                 prior.name, basis, prior.typical, kind, ordinary=True, common=prior.common, separate=prior.separate
             )

@@ -65,7 +65,9 @@ class TermValues:
     """Computes some terms at chosen rows of a record. The signals read the table of `basis`."""
 
     def __init__(self, basis: ResidueBasis, terms: Sequence[Term]) -> None:
-        self._program = Program(basis)
+        self.terms, self._program, chosen = terms, Program(basis), set(terms)
+        #: Where their coefficients lie in a vector.
+        self.entries = entries_where(basis.adc, [term in chosen for term in terms_of(basis.adc)])
         self._registers = np.array([self._program.register(term.signal) for term in terms], dtype=np.int64)
         self._scales = np.array([term.scale for term in terms], dtype=np.float64)
 
@@ -229,10 +231,10 @@ class PathSums:
     ----------
     path : TonePath
         The samples, with their timing and their series.
+    values : TermValues
+        The terms that a has, after the codes. They read the correction that the residuals belong to.
     vector : numpy.ndarray
-        The correction that the residuals belong to.
-    terms : sequence of Term
-        The terms that a has, after the codes.
+        That correction.
     residuals : Residuals
         The path's.
     rows : numpy.ndarray
@@ -251,12 +253,12 @@ class PathSums:
     """
 
     def __init__(
-        self, path: TonePath, vector: Floats, terms: Sequence[Term], residuals: Residuals, rows: Ints, rough: bool
+        self, path: TonePath, values: TermValues, vector: Floats, residuals: Residuals, rows: Ints, rough: bool
     ) -> None:
-        adc, orders = path.samples.adc, len(path.shape) - 1
-        self.entries = np.r_[: len(adc.table), entries_where(adc, [term in terms for term in terms_of(adc)])]
+        adc, orders, terms = path.samples.adc, len(path.shape) - 1, values.terms
+        self.entries = np.r_[: len(adc.table), values.entries]
         usable = np.ones(phase_bins(orders), dtype=bool) if rough else _usable_bins(path, vector, phase_bins(orders))
-        sums = _sums(path, TermValues(ResidueBasis.of(adc, vector), terms), residuals.values, rows, usable)
+        sums = _sums(path, values, residuals.values, rows, usable)
         self.count, self.code_counts = sums.count, sums.code_counts
 
         size, fourier = len(self.entries), _fourier_rows(orders)

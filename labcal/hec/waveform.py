@@ -34,7 +34,7 @@ from labcal.hec.priors import Prior, PriorSet, SparsePrior
 from labcal.hec.records import RecordGroup, Samples, rows_of
 from labcal.hec.screening import check_comparators
 from labcal.hec.solver import Likelihood, Marginal, Posterior
-from labcal.hec.sums import PathSums, phase_bins
+from labcal.hec.sums import PathSums, TermValues, phase_bins
 from labcal.hec.tone import TonePath, one_period, source_spurs
 
 HARMONICS, ALPHA = "harmonics", "alpha"
@@ -185,7 +185,8 @@ class WaveformFit(GroupFit):
 
     def accumulate(self, chip: ChipModel, rows: Sequence[Ints], rough: bool) -> None:
         adc, size, orders = self.adc, len(self.vector), np.arange(len(self.paths[0].shape))
-        in_use = np.array([term in chip.terms for term in terms_of(adc)]) | (self.vector[len(adc.table) :] != 0)
+        sought = set(chip.terms)
+        in_use = np.array([term in sought for term in terms_of(adc)]) | (self.vector[len(adc.table) :] != 0)
         summed = [term for term, used in zip(terms_of(adc), in_use, strict=True) if used and not term.follows_waveform]
         term_series = [self._term_series(path, in_use[self._by_phase - len(adc.table)]) for path in self.paths]
         direct, scaled = (
@@ -223,10 +224,10 @@ class WaveformFit(GroupFit):
         self._widths = self._nuisance.initial_widths(self._learnt)
         self._point = np.concatenate([self.vector, np.zeros(shared.shape[1] - size)])
 
-        self._models = []
+        self._models, values = [], TermValues(ResidueBasis.of(adc, self.vector), summed)
         moves = np.split(np.hstack([self._nuisance.basis, shared]), 2)
         for index, (path, source) in enumerate(zip(self.paths, (direct, scaled), strict=True)):
-            sums = PathSums(path, self.vector, summed, self.residuals[index], rows[index], rough)
+            sums = PathSums(path, values, self.vector, self.residuals[index], rows[index], rough)
             to_entries = np.eye(moves[index].shape[1])[len(self._widths) + sums.entries]
             # The priors of the source's harmonics lie about zero.
             offset = np.concatenate([np.zeros(len(sums.entries)), -(source * (orders > 1)).view(np.float64)])
