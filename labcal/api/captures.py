@@ -20,7 +20,6 @@ from labcal.captures.options import CaptureOptions
 from labcal.captures.reader import Capture as Capture
 from labcal.captures.reader import DecodedCodes, possible_readings, read_stages
 from labcal.errors import CalibrationError, InputError
-from labcal.hec.solver import on_one_thread
 from labcal.output import write_text
 
 #: A converter, its ADC file, the name of a shipped one, or a dict with the keys of the file.
@@ -84,7 +83,6 @@ def read_capture(path: Capture, adc: AdcSource, options: CaptureOptions | None =
     return codes.view(DecodedCodes) if was_decoded else codes
 
 
-@on_one_thread
 def identify(
     capture: Capture, adc: AdcSource, options: CaptureOptions | None = None, *, output: str | Path | None = None
 ) -> Layout:
@@ -125,11 +123,13 @@ def identify(
     >>> labcal.identify(codes, "paper-13b").changes
     ('stage 6: {delay: 1}',)
     """
+    from labcal.hec.solver import on_one_thread  # it imports Numba, which `read_capture` does not need
+
     stated = described_by(adc)
-    readings, notes = possible_readings(capture, stated, options or CaptureOptions())
+    readings, notes = on_one_thread(possible_readings)(capture, stated, options or CaptureOptions())
     for note in notes:
         warnings.warn(note, CaptureWarning, stacklevel=2)
-    layout = find_layout(stated, readings)
+    layout = on_one_thread(find_layout)(stated, readings)
     if layout is None:
         raise CalibrationError(
             f"No layout of {stated.name}'s stages makes a sine of this record. Capture a few thousand samples of a "
