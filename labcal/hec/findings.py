@@ -164,8 +164,9 @@ def checked_limit(result: FitResult, vector: Floats, settings: Settings) -> floa
     if _hums(result):
         causes.insert(0, "The residual varies slowly, as mains hum does. Look for a ground loop, or a noisy supply")
     whole_error = result.error(vector) / adc.lsb
+    apart = " away from the dead zones" if result.dead_zones and settings.max_error_lsb is None else ""
     raise CalibrationError(
-        f"The error after calibration could be {error:.2f} LSB, above the limit of {limit:.3g} LSB. "
+        f"The error after calibration could be {error:.2f} LSB{apart}, above the limit of {limit:.3g} LSB. "
         f"The peak error would go from {_rounded(result.raw_error / adc.lsb)} to {_rounded(whole_error)} LSB. "
         f"What is left: {'. Also: '.join(causes)}. {advice_to_accept(adc, whole_error, settings)}"
     )
