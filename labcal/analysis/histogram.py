@@ -229,6 +229,6 @@ def _too_bowed(inl: Floats, waveform: Waveform, largest_bow: float) -> list[str]
     if bow <= max(_HARMLESS_BOW, np.abs(inl).max() / 2):
         return []
     return [
-        f"The source may be too impure for INL: a smooth bow accounts for {bow:.1f} LSB of it, and one record "
+        f"The source may be too impure for INL: a smooth curve accounts for {bow:.1f} LSB of it, and one record "
         f"cannot tell whether that is the {waveform}'s or the ADC's."
     ]

@@ -322,9 +322,15 @@ def _names_a_file(name: str) -> bool:
 
 
 def export_warnings(calibration: Calibration, kind: Format, table_only: bool) -> tuple[str, ...]:
-    """The calibration's own, and what an export of this kind leaves out."""
+    """The calibration's own, an error above its limit, and what an export of this kind leaves out."""
+    warnings, error_lsb, limit_lsb = calibration.warnings, calibration.remaining_error_lsb, calibration.limit_lsb
+    if error_lsb and limit_lsb and error_lsb > limit_lsb:
+        warnings += (
+            f"The remaining error is {error_lsb:.2f} LSB, above the limit of {limit_lsb:.3g} LSB. After a background "
+            "step, a new foreground lowers it again.",
+        )
     if kind in ("json", "image") or calibration.correction.terms is None:
-        return calibration.warnings
+        return warnings
     if kind == "csv":
         remark = "The CSV lacks the terms, which C and Verilog carry."
     elif calibration.needs_terms and not table_only:
@@ -332,7 +338,7 @@ def export_warnings(calibration: Calibration, kind: Format, table_only: bool) ->
     else:
         whole = {"c": "function that takes a state", "verilog": "clocked part"}[kind]
         remark = f"The table-only part lacks the terms; the {whole} has them."
-    return (*calibration.warnings, f"{remark} {_shortfall(calibration)}")
+    return (*warnings, f"{remark} {_shortfall(calibration)}")
 
 
 def _shortfall(calibration: Calibration) -> str:

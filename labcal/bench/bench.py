@@ -346,14 +346,14 @@ class Bench:
     def chamber(self) -> ChamberControl:
         """Raises `ValueError` if the bench has none."""
         if self.file.spec.chamber is None:
-            raise ValueError(f"needs a `chamber` in {self.file.document.source}")
+            raise ValueError(f"needs a `chamber` in {self.file.document.source}, or another bench, such as `corners`")
         return ChamberControl(self.instruments, self.file.spec.chamber, self.clock, self._shut_down_chip)
 
     @cached_property
     def supply(self) -> SupplyControl:
         """Raises `ValueError` if the bench has none."""
         if self.file.spec.supply is None:
-            raise ValueError(f"needs a `supply` in {self.file.document.source}")
+            raise ValueError(f"needs a `supply` in {self.file.document.source}, or another bench, such as `corners`")
         return SupplyControl(self.instruments, self.file.spec.supply, self.clock, self.remove_signal)
 
     def _confirm_conditions(self) -> None:

@@ -123,7 +123,7 @@ def _trouble(state: HealthState) -> tuple[str, str] | None:
         opening = f"Its state is not known. {state.untracked.message}"
         return opening, "Check that the input signal is there and covers the range."
     if health == "out-of-limit":
-        opening = f"Out of spec, and run {failure.id} failed: {failure.message}" if failure else "Out of spec."
+        opening = f"Out of limit, and run {failure.id} failed: {failure.message}" if failure else "Out of limit."
         return opening, "Recalibrate now, with a foreground step."
     return None
 
@@ -136,8 +136,8 @@ def _no_trouble(state: HealthState) -> str:
     if (state.drift_lsb or 0) > state.limit_lsb:
         return "At its limit."
     if _is_overdue(state):
-        return "In spec when last measured, but probably no longer."
-    return "In spec."
+        return "Within its limit when last measured, but probably no longer."
+    return "Within its limit."
 
 
 def in_words(state: HealthState, *, dated: bool) -> tuple[str, str]:

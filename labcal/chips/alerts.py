@@ -49,7 +49,7 @@ _ENDINGS: dict[str, _Ending] = {
     "error": ("failure", "ended with an error", "Fix the cause, then continue with `labcal resume {run}`."),
     "interrupted": ("warning", "was interrupted", "The chip is not being watched. Use `labcal resume {run}`."),
 }
-_PASSED_WITH_ALARMS: _Ending = ("warning", "passed, with alarms", "Ask `labcal status` whether the chip is in spec.")
+_PASSED_WITH_ALARMS: _Ending = ("warning", "passed, with alarms", "Ask `labcal status` whether it is within its limit.")
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Each chip's status: is it in spec, and when must it be recalibrated?"""
+"""Each chip's status: is it within its drift limit, and when must it be recalibrated?"""
 
 from __future__ import annotations
 

@@ -11,7 +11,7 @@ from labcal.cli.common import Json, Verbose, print_json, print_table, quantity, 
 
 
 def init(
-    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write the files.")] = Path(),
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the files.")] = Path(),
     board: Annotated[
         str | None,
         typer.Option(

@@ -34,16 +34,20 @@ def fit(
     output: Annotated[Path, typer.Option("-o", "--output", help="The calibration file to write.")],
     pairing: Annotated[str, typer.Option(help="phase, or aligned if row k of both is one sample.")] = "phase",
     method: Annotated[str, typer.Option(help="robust, or the published ls, als or sgd.")] = "robust",
-    stages: Annotated[int | None, typer.Option(help="Default: chosen by robust; else 3.")] = None,
+    stages: Annotated[
+        int | None, typer.Option(help="How many stages to calibrate. Default: robust chooses, and the others take 3.")
+    ] = None,
     mu: Annotated[str | None, typer.Option(help="The step size of sgd and als. Default: 0.2 up to 4 stages.")] = None,
     selection: Annotated[str, typer.Option(help="The selection vector: z or one-hot.")] = "z",
-    max_error: Annotated[str | None, typer.Option(help="Refuse a larger error. robust: 1 LSB, or by enob.")] = None,
+    max_error: Annotated[
+        str | None, typer.Option(help="Refuse a larger remaining error. Default for robust: 1 LSB, or by `enob`.")
+    ] = None,
     terms: Annotated[str, typer.Option(help=_TERMS_HELP)] = "auto",
     nyquist_zone: Annotated[int, typer.Option(help="The Nyquist zone in which the tones lie.")] = 1,
     path_distortion: Annotated[str | None, typer.Option(help=_DISTORTION_HELP)] = None,
     plot: Annotated[Path | None, typer.Option(help="Save a picture: INL, and the spectrum before and after.")] = None,
     amplitude: Annotated[
-        str | None, typer.Option(help="Remove the gain error: the first direct sine's true peak.")
+        str | None, typer.Option(help="The true peak of the first direct sine. With it, the gain error is removed too.")
     ] = None,
     serial: Annotated[str | None, typer.Option(help="The chip's serial, to keep in the file.")] = None,
     store: storing.Store = None,

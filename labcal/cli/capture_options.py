@@ -7,9 +7,11 @@ from functools import wraps
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from labcal.cli.common import quantity, show_log, warn
 
+_HEADING = "How to read a capture, where the file does not say"
 _OPTIONS: dict[str, tuple[type, str, list[str]]] = {
     "columns": (str, "Names or numbers from 1, most significant stage first: 2-7 or s1,s2,s3.", []),
     "lsb_first": (bool, "The least significant column, or bit of a word, comes first.", ["--lsb-first"]),
@@ -33,6 +35,22 @@ _OPTIONS: dict[str, tuple[type, str, list[str]]] = {
     "delimiter": (str, "comma, semicolon, tab or space.", []),
     "decimal": (str, "point or comma.", []),
 }
+
+
+class CaptureOptionsApart(TyperCommand):
+    """A command whose help lists the flags of `reads_captures` under a heading of their own."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": [], _HEADING: []}
+        has_them = _OPTIONS.keys() <= {parameter.name for parameter in self.params}
+        for parameter in self.get_params(ctx):
+            heading = "Arguments" if parameter.param_type_name == "argument" else "Options"
+            if record := parameter.get_help_record(ctx):
+                sections[_HEADING if has_them and parameter.name in _OPTIONS else heading].append(record)
+        for heading, records in sections.items():
+            if records:
+                with formatter.section(heading):
+                    formatter.write_dl(records)
 
 
 def reads_captures(command: Callable[..., None]) -> Callable[..., None]:

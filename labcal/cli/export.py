@@ -12,7 +12,7 @@ from labcal.cli.common import DEFAULT_STORE_NAME, Json, StoreName, print_json, q
 
 Source = Annotated[str, typer.Argument(metavar="RUN-SERIAL-OR-FILE", help="A run, a chip, or a calibration file.")]
 TableOnly = Annotated[
-    bool, typer.Option("--table-only", help="Write the table even if it misses the limit without the terms.")
+    bool, typer.Option("--table-only", help="Write the table without the terms, even if it then misses the limit.")
 ]
 Verified = Annotated[
     bool, typer.Option("--verified", help="Take the verified foreground, not the last background update.")

@@ -101,7 +101,7 @@ def _print_updates(store: "StoreReader", chosen: "list[Run]", period: Period, te
 
     layout = empty_history(store, chosen, standard_terms=terms)
     if layout.terms is not None and not terms:
-        say("These corrections have terms beyond θ. The drift includes them, and --terms prints them.")
+        say("Some or all of these updates have terms beyond θ. The drift includes them, and --terms prints them.")
     pages = pages_between(store, chosen, layout, period)
     if json:
         _print_json_list("updates", (as_json_items(page, terms) for page in pages))

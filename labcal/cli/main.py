@@ -13,6 +13,7 @@ from typer.core import TyperGroup
 
 import labcal
 from labcal.cli import bench, calibrate, export, history, measure, results, run, serve, simulate, watching
+from labcal.cli.capture_options import CaptureOptionsApart
 from labcal.cli.common import Verbose, fail, print_json, show_traffic
 from labcal.cli.streams import discard, prepare_streams
 from labcal.errors import SIGNAL_EXIT_BASE, InputError, LabcalError, StoreError
@@ -87,7 +88,7 @@ def _ending_well(command: Callable[..., None]) -> Callable[..., None]:
 
 for _commands in _COMMANDS.values():
     for _command in _commands:
-        app.command()(_ending_well(_command))
+        app.command(cls=CaptureOptionsApart)(_ending_well(_command))
 
 
 def _print_version(wanted: bool) -> None:

@@ -115,6 +115,6 @@ def identify(
         print(f"  {change}")
     for sentence in found.undecided:
         print(sentence)
-    print("One record cannot show the converter's overall polarity or latency, so the first stage keeps its own.")
+    print("One record cannot show the overall polarity or latency, so those of the first stage are unchanged.")
     if output is not None:
         print(f"Written to {output}.")

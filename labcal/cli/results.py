@@ -24,7 +24,7 @@ _SPREAD_KEYS = ("name", "figure", "mean", "std", "min", "max", "limit_min", "lim
 
 def results(
     subject: Annotated[
-        str | None, typer.Argument(metavar="[RUN-OR-SERIAL]", help="A run's id, `latest`, or a chip's serial.")
+        str | None, typer.Argument(metavar="RUN-OR-SERIAL", help="A run's id, `latest`, or a chip's serial.")
     ] = None,
     lot: Annotated[str | None, typer.Option(help="Take all the runs of this lot instead.")] = None,
     output: Annotated[

@@ -42,7 +42,7 @@ def _watched(verbose: bool, *, brief: bool = False) -> Iterator[Display]:
         if shown is None or shown.run is None:
             raise
         if shown.status in ("error", "interrupted"):
-            error.add_note(f"To carry on: labcal resume {shown.run}")
+            error.add_note(f"To continue: labcal resume {shown.run}")
         fail(error, run=shown.run)
 
 
@@ -63,13 +63,14 @@ def demo(
     with _watched(verbose) as shown:
         run, scores = run_demo(output, store_path(store), shown)
     if scores and not json:
-        names = {"before": "before", "frozen": "foreground, frozen", "after": "after tracking"}
+        names = {"before": "before", "frozen": "foreground, frozen", "after": "after, tracked"}
         rows = [("", "peak INL", "SNDR", "SFDR", "ENOB")]
         for name, score in scores.items():
             decibels = f"{score.sndr_db:.1f} dB", f"{score.sfdr_db:.1f} dB"
             rows.append((names[name], f"{score.inl_lsb:.2f} LSB", *decibels, f"{score.enob:.2f}"))
         print("\nThe drifted chip, against the simulator's truth: INL from 2 to 40 MHz, and a pure 35 MHz sine")
         print_table(rows)
+        print("The background's remaining error is larger, since it also covers inputs that its signal rarely reaches.")
         print(f"\nThe picture is {output}. Next, try: labcal report {run.id} -o report.html")
     conclude(run, store, json, picture=str(output), **{name: asdict(score) for name, score in scores.items()})
 
@@ -141,4 +142,6 @@ def resume(
 
     with _watched(verbose) as shown:
         result = labcal.resume(run, bench, store=store, watch=shown)
+    if shown.run is None:
+        say("This run has already ended, so there is nothing to resume.")
     conclude(result, store, json)

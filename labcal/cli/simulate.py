@@ -18,7 +18,7 @@ def simulate(
     output: Annotated[Path, typer.Option("-o", "--output", help="The bench file to write.")] = Path(
         "simulated-bench.yaml"
     ),
-    port: Annotated[int, typer.Option(min=0, max=65535, help="The first TCP port. Default: any free ones.")] = 0,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The first TCP port. 0 chooses free ones.")] = 0,
     pty: Annotated[list[str] | None, typer.Option(metavar="ROLE", help="Serve this instrument on a pty.")] = None,
     fault: Annotated[list[str] | None, typer.Option(metavar="KIND[:ROLE][:N]", help=f"Inject {_FAULTS}.")] = None,
     json: Json = False,

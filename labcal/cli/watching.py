@@ -173,7 +173,7 @@ def drift(
 def report(
     subject: Annotated[
         str | None,
-        typer.Argument(metavar="[RUN-SERIAL-OR-FILE]", help="A run, a chip's serial, or a calibration file."),
+        typer.Argument(metavar="RUN-SERIAL-OR-FILE", help="A run, a chip's serial, or a calibration file."),
     ] = None,
     output: Annotated[Path, typer.Option("-o", "--output", help="The page to write.")] = Path("report.html"),
     lot: Annotated[str | None, typer.Option(help="Report on this lot instead.")] = None,

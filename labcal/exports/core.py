@@ -188,7 +188,7 @@ class Core:
             raise InputError(
                 f"The calibration has the terms {', '.join(term.label for term in missing)}, which this core lacks. "
                 f"Give --terms {','.join(kind for kind in KINDS if kind in kinds)}{zone}, both here and to "
-                "`labcal core`."
+                "`labcal core`. `--terms all` gives a core every term."
             )
         if zone:
             raise InputError(

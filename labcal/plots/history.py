@@ -257,7 +257,7 @@ def demo_picture(
     plot_errors(
         axes["inl"], "INL over the band", [("before", x, inl["before"], BEFORE), ("after", x, inl["after"], AFTER)]
     )
-    closer = [("foreground, frozen", x, inl["frozen"], THIRD), ("tracked", x, inl["after"], AFTER)]
+    closer = [("foreground, frozen", x, inl["frozen"], THIRD), ("after", x, inl["after"], AFTER)]
     plot_errors(axes["left"], "INL after the drift, in detail", closer)
     sides: list[Line] = [
         (side, np.arange(len(spectra[side].dbfs)) / len(spectra[side].values), spectra[side].dbfs, colour)

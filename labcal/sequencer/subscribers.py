@@ -35,7 +35,7 @@ def alert_findings(file: BenchFile, *, send: bool) -> tuple[Finding, ...]:
     findings = []
     for name, taken in send_test(file.spec.notify, file.spec.dut.serial):
         if taken:
-            findings.append(Finding("test alert", None, "", "ok", f"{name} took it."))
+            findings.append(Finding("test alert", None, "", "ok", f"{name} accepted it."))
         else:
             advice = f"{name} did not take it. Check the URL, its password and the network."
             findings.append(Finding("test alert", None, "", "fault", advice))

@@ -276,7 +276,7 @@ def test_a_date_that_has_gone_by_unwatched_is_no_good_news(aged, copy):
         forecast = drift_module.quick_forecast(store, store.runs()[::-1], 3)
         standing = replace(read_health(store, [run], 0), limit_lsb=3, forecast=forecast)
     before, after = (chip_status(replace(standing, now=forecast.time + days * DAY), run.serial) for days in (-1, 1))
-    assert (before.summary[:8], before.advice[:14]) == ("In spec.", "Recalibrate by")
+    assert (before.summary[:17], before.advice[:14]) == ("Within its limit.", "Recalibrate by")
     assert "probably no longer" in after.summary
     assert after.advice.startswith("Recalibrate now")
     assert (before.due, after.due) == (False, True)

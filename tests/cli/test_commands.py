@@ -52,11 +52,14 @@ def test_the_demo_and_what_follows_from_it(cli, quick_cli, tmp_path, monkeypatch
     assert [float(rows[-1][f"theta_{label}"]) for label in saved["labels"]] == saved["theta"]
     assert json.loads(quick_cli("drift", "SIM-REAL-2", "--json").stdout)["change_lsb"] > 3
     assert "Ageing" in quick_cli("drift", "SIM-REAL-2").stdout
-    assert json.loads(quick_cli("resume", demo["run"], "--json").stdout)["updates"] == 101
+    resumed = quick_cli("resume", demo["run"], "--json")
+    assert json.loads(resumed.stdout)["updates"] == 101
+    assert "nothing to resume" in resumed.stderr
+    assert "above the limit of 1 LSB" in quick_cli("export", demo["run"], "-o", "tracked.json").stderr
 
     scores = {name: Score(**demo[name]) for name in ("before", "frozen", "after")}
     monkeypatch.setattr("labcal.api.demo.demo", lambda *_: (labcal.runs()[0], scores))  # the same result, as text
-    assert re.search(rf"ENOB\n(.*\n)+after tracking .* {scores['after'].enob:.2f}\n", quick_cli("demo").stdout)
+    assert re.search(rf"ENOB\n(.*\n)+after, tracked .* {scores['after'].enob:.2f}\n", quick_cli("demo").stdout)
     listed = json.loads(quick_cli("runs", "--json").stdout)["runs"]
     assert [run["serial"] for run in listed] == ["SIM-REAL-2", "SIM-REAL"]
     assert "is a database" in cli("report", demo["run"], "-o", "labcal.db", status=2).stderr
@@ -165,6 +168,12 @@ def test_commands_on_a_missing_store_create_nothing(cli, tmp_path):
         assert "no run store" in cli(*words, status=2).stderr
     assert not list(tmp_path.iterdir())
     assert labcal.__version__ in cli("--version").stdout
+
+
+def test_help_lists_the_capture_options_apart(quick_cli):
+    own, shared = quick_cli("fit", "--help").stdout.split("How to read a capture")
+    assert ("--alpha" in own, "--columns" in own, "--columns" in shared) == (True, False, True)
+    assert "How to read a capture" not in quick_cli("run", "--help").stdout
 
 
 def test_help_groups_the_commands_and_each_has_an_example_with_real_options(cli):
