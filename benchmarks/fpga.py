@@ -66,7 +66,9 @@ def place_and_route(variant: str) -> list[object]:
     (folder / "top.v").write_text(with_registered_inputs(core))
     run("yosys", "-q", "-p", "read_verilog adc.v top.v; synth_ecp5 -top top -json top.json", cwd=folder)
     files = ["--json", "top.json", "--report", "report.json", "--log", "nextpnr.log"]
-    run(NEXTPNR, "--85k", "--speed=8", "--package=CABGA756", "--freq=100", "--timing-allow-fail", *files, cwd=folder)
+    router = "router2" if variant == "band" else "router1"  # the default one hardly advances on so many multipliers
+    part = ["--85k", "--speed=8", "--package=CABGA756"]
+    run(NEXTPNR, *part, "--freq=100", "--timing-allow-fail", f"--router={router}", *files, cwd=folder)
     report = json.loads((folder / "report.json").read_text())
     used = [report["utilization"][cell]["used"] for cell in ("TRELLIS_COMB", "TRELLIS_FF", "MULT18X18D")]
     (clock,) = report["fmax"].values()
