@@ -171,11 +171,16 @@ class SupplyControl:
             return not hasattr(supply, "is_on") or bool(supply.is_on())
 
     def _wait_until(self, accept: Callable[[float], bool], seconds: float) -> float:
-        """Read the voltage until `accept` is true of it or the time is over, and return the last reading."""
+        """Read the voltage until `accept` is true of it or the time is over, and return the last reading.
+
+        One reading may be garbled, so it must be true of two in a row.
+        """
         deadline = self._clock.monotonic() + seconds
-        while not accept(volts := self.read()[0]) and self._clock.monotonic() < deadline:
+        while True:
+            accepted = accept(volts := self.read()[0]) and accept(volts := self.read()[0])
+            if accepted or self._clock.monotonic() >= deadline:
+                return volts
             self._clock.sleep(_METER_POLL_S)
-        return volts
 
 
 class ChamberControl:

@@ -366,3 +366,13 @@ def test_a_runaway_is_no_mere_outage_even_if_the_chamber_takes_no_set_point(tmp_
     rig.inject("unplugged:chamber:0")
     with pytest.raises(ChamberRunaway):
         bench.chamber.read()
+
+
+def test_one_garbled_reading_does_not_end_the_wait_for_a_slow_meter(tmp_path):
+    bench, _ = connected(tmp_path, "corners")
+    bench.supply.set(1.8)
+    driver, old = bench.instruments.drivers["supply"], (1.8, 0.1)
+    readings, measure = iter([old, (250.0, 0.1), old, old, old]), driver.measure
+    driver.measure = lambda: next(readings, None) or measure()
+    bench.supply.set(1.71)
+    assert bench.supply.read()[0] == pytest.approx(1.71, abs=0.01)
