@@ -166,7 +166,10 @@ def read(bench: Bench, frequency: float | None, setting: float, known_gain: floa
         first = measure_sine(bench, frequency, setting, bench.record(samples))
         if known_gain and first.heard and first.steady and _agree(first.gain, known_gain, _LINEAR):
             return first
-        both = [first, measure_sine(bench, frequency, setting, bench.record(samples))]
+        second = measure_sine(bench, frequency, setting, bench.record(samples))
+        if second == first and first.heard:  # the board may have sent one record twice
+            second = measure_sine(bench, frequency, setting, bench.record(samples))
+        both = [first, second]
     lower, higher = sorted(both, key=lambda reading: reading.amplitude)
     if higher.heard and higher.steady and lower.gain < _ROUGHLY_LINEAR * higher.gain:
         raise CalibrationError(

@@ -78,7 +78,12 @@ def earlier_runs(store: StoreReader, serial: str, adc: Adc, *, simulated: bool, 
     in_force = None
     with suppress(StoreDamaged, InputError):
         in_force = calibration_in_force(store, resumed if any(run.unlike for run in resumed) else own + resumed)
-    return EarlierRuns(calibrating, _predecessor(store, calibrating), in_force, store.time_span(serial))
+    lived = store.time_span(serial)
+    if lived and simulated:  # a simulated chip must not age because the computer's clock was set forward
+        with suppress(StoreDamaged):
+            steps = [event for run in runs + resumed for event in store.events(run.id, kind="clock-step")]
+            lived = lived[0] + sum(max(step.data["step_s"], 0) for step in steps), lived[1]
+    return EarlierRuns(calibrating, _predecessor(store, calibrating), in_force, lived)
 
 
 def check_same_kind(store: StoreReader, runs: Sequence[Run], *, simulated: bool) -> None:
