@@ -68,12 +68,12 @@ def import_user_module(name: str, folder: Path) -> ModuleType:
         return importlib.import_module(name)
     spec = importlib.util.spec_from_file_location(f"labcal_user_{path.stem}", path)
     assert spec is not None
-    assert spec.loader is not None
     module = importlib.util.module_from_spec(spec)
     sys.modules[spec.name] = module
     sys.path.insert(0, str(path.parent.resolve()))  # for the modules beside it
     try:
-        spec.loader.exec_module(module)
+        # From the source: cached bytecode misses an edit that keeps the file's size, within the same second.
+        exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
     finally:
         del sys.path[0]
     return module

@@ -211,9 +211,10 @@ class Journal:
 
     def end(self, status: Status, message: str) -> None:
         """Write all that is left, and the status. The bench is safe by now, so this may wait for the store."""
+        ended = self.now()  # first, since it may log a step of the clock
         self.flush()
         retry_while_busy(self._write, self._guard)
-        retry_while_busy(lambda: self.store.set_status(self.run, status, self.now(), scrub(message)), self._guard)
+        retry_while_busy(lambda: self.store.set_status(self.run, status, ended, scrub(message)), self._guard)
 
     def close(self) -> None:
         """Show and store the listeners' last warnings. A failure here does not change the run's status."""
