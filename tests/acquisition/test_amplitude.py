@@ -349,3 +349,12 @@ def test_a_level_is_refused_if_the_generator_cannot_go_as_low_as_is_safe_unseen(
 
 def test_a_loss_is_made_up_for_by_two_decibels_at_most():
     assert highest_setting(0.5, max_input=5) == pytest.approx(0.63, abs=0.001)
+
+
+def test_one_record_that_is_sent_twice_does_not_count_as_two_readings(tmp_path):
+    bench, rig = connected(tmp_path)
+    bench.select("direct")
+    rig.inject("lagging-records")
+    strike_after(rig, 1, "high-impedance")
+    with pytest.raises(labcal.CalibrationError, match="Two readings"):
+        read(bench, TONE, 0.1)

@@ -1,4 +1,5 @@
 import math
+import os
 import sys
 
 import pytest
@@ -117,3 +118,11 @@ def test_a_users_driver_imports_the_modules_beside_it(tmp_path, name):
     assert import_user_module(name, tmp_path).BANK == 2
     assert sys.path == before
     assert import_user_module("json", tmp_path) is sys.modules["json"]
+
+
+def test_a_users_file_is_read_again_after_a_quick_edit(tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.dont_write_bytecode", False)
+    for bank in (2, 3):
+        (tmp_path / "board.py").write_text(f"BANK = {bank}")
+        os.utime(tmp_path / "board.py", (0, 0))
+        assert bank == import_user_module("board.py", tmp_path).BANK

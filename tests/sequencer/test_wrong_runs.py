@@ -257,3 +257,15 @@ def test_a_record_that_is_far_noisier_than_the_rest_is_skipped(go, benches, rng)
     (skipped,) = events(run, "skipped")
     assert "far more than before" in skipped.message
     assert max(labcal.history(run).residual_lsb) < 1.5
+
+
+def test_a_clock_step_just_before_the_end_is_stored_and_does_not_age_a_simulated_chip(go, benches):
+    def step_and_stop(rig, clock):
+        clock.step(30 * 86400)
+        rig.inject("unplugged:dut:0")
+
+    with pytest.raises(labcal.InstrumentError):
+        go(FOREGROUND, at={("step", 1): step_and_stop})
+    assert len(events(labcal.runs()[0], "clock-step")) == 1
+    assert labcal.resume("latest").status == "passed"
+    assert benches[-1].rig.world.age < 3600
