@@ -67,7 +67,7 @@ def test_the_guides_function_loads_the_chip(go, benches, tmp_path):
     loaded = []
 
     def add_port(*ignored):
-        benches[-1].bench.dut.load = lambda bank, theta: loaded.append((bank, len(theta)))
+        benches[-1].bench.dut.write_bank = lambda bank, theta: loaded.append((bank, len(theta)))
 
     (tmp_path / "my_steps.py").write_text(block("python", "def load_chip"), "utf-8")
     run, _ = go(FOREGROUND, *yaml.safe_load(block("yaml", "my_steps.py:load_chip")), at={("step", 2): add_port})
