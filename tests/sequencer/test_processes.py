@@ -68,8 +68,11 @@ def test_killed_at_random_moments_a_run_ends_with_exactly_its_updates(tmp_path, 
 
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"])
-def test_a_signal_and_its_repeats_leave_the_generator_off(tmp_path, start, labcal_bench, name):
+def test_a_signal_and_its_repeats_leave_the_generator_off(tmp_path, start, labcal_bench, name, request):
     number = signal.Signals[name]
+    if signal.getsignal(number) == signal.SIG_IGN:  # as under nohup; the command would inherit that
+        signal.signal(number, lambda *_: None)
+        request.addfinalizer(lambda: signal.signal(number, signal.SIG_IGN))
     bench = write_bench(tmp_path, labcal_bench.path, generator={"settle": "30 s", "timeout": "0.5 s"})
     with start("run", write_sequence(tmp_path, FOREGROUND), "--bench", bench) as process:
         wait_for(lambda: labcal_bench.output_on)
